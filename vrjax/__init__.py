@@ -20,15 +20,15 @@ _HOMES = {
     "optax.adapter": "from_optax",
     "drivers.sweeping.curves": "Curves load_curves",
     "drivers.solving.reference": "Reference reference",
-    "drivers.run": "run",
+    "drivers.running.run": "run",
     "drivers.solving.solve": "Result path solve",
     "drivers.solving.status": "Status",
     "drivers.sweeping.sweep": "sweep",
     "theory.catalogue": "theorems",
     "theory.checks.exact": "exact_curve exact_rate",
-    "theory.search.falsify": "Finding falsify",
-    "theory.search.lyapunov": "lyapunov",
-    "theory.search.worst_case": "worst_case",
+    "theory.falsify": "Finding falsify",
+    "theory.proofs.lyapunov": "lyapunov",
+    "theory.proofs.worst_case": "worst_case",
     "theory.checks.report": "Report",
     "theory.theorem": "Hypothesis Theorem",
     "theory.checks.verify": "verify",
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from vrjax._errors import InputError as InputError
     from vrjax._errors import UnsupportedError as UnsupportedError
     from vrjax.data import read as read
-    from vrjax.drivers.run import run as run
+    from vrjax.drivers.running.run import run as run
     from vrjax.drivers.solving.reference import Reference as Reference
     from vrjax.drivers.solving.reference import reference as reference
     from vrjax.drivers.solving.solve import Result as Result
@@ -93,10 +93,10 @@ if TYPE_CHECKING:
     from vrjax.theory.checks.exact import exact_rate as exact_rate
     from vrjax.theory.checks.report import Report as Report
     from vrjax.theory.checks.verify import verify as verify
-    from vrjax.theory.search.falsify import Finding as Finding
-    from vrjax.theory.search.falsify import falsify as falsify
-    from vrjax.theory.search.lyapunov import lyapunov as lyapunov
-    from vrjax.theory.search.worst_case import worst_case as worst_case
+    from vrjax.theory.falsify import Finding as Finding
+    from vrjax.theory.falsify import falsify as falsify
+    from vrjax.theory.proofs.lyapunov import lyapunov as lyapunov
+    from vrjax.theory.proofs.worst_case import worst_case as worst_case
     from vrjax.theory.theorem import Hypothesis as Hypothesis
     from vrjax.theory.theorem import Theorem as Theorem
 else:

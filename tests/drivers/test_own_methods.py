@@ -12,7 +12,7 @@ from support import KEY, sample
 
 import vrjax as vr
 from vrjax import _checks
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 
 X, y, _ = sample()
 PROBLEM, N = vr.logistic(X, y, l2=0.1), len(y)

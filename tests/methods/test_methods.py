@@ -24,7 +24,7 @@ from support import (
 
 import vrjax as vr
 from vrjax._tree import Boxed
-from vrjax.drivers.metrics import Metrics
+from vrjax.drivers.running.metrics import Metrics
 from vrjax.drivers.sweeping import lanes
 from vrjax.methods import Method
 

@@ -13,7 +13,7 @@ from support import KEY, sample, wide
 
 import vrjax as vr
 from vrjax import _xla
-from vrjax.drivers import stepping
+from vrjax.drivers.running import stepping
 from vrjax.drivers.sweeping import lanes
 from vrjax.theory.checks import runs
 

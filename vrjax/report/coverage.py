@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from vrjax.theory.search.worst_case import OUT_OF_REACH, WorstCase
+from vrjax.theory.proofs.worst_case import OUT_OF_REACH, WorstCase
 
 LEGEND = (
     "The verdict for every function of the theorem's class, over the steps and samples that it "

@@ -8,7 +8,7 @@ from html import escape
 from vrjax.report import coverage, text
 from vrjax.theory.catalogue.symbols import COMMON
 from vrjax.theory.checks.report import Report
-from vrjax.theory.search.worst_case import WorstCase
+from vrjax.theory.proofs.worst_case import WorstCase
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 72rem; margin: 2rem auto;

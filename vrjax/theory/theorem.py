@@ -14,7 +14,7 @@ from vrjax import _checks
 from vrjax._errors import InputError
 from vrjax._tree import Boxed, Node, static
 from vrjax._types import AnyMethod, AnyState, Params, Scalar
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.problems.base import Problem
 from vrjax.theory.defaults import filled_in
 

@@ -15,7 +15,7 @@ from support import sample
 
 import vrjax as vr
 from experiments.untidy import cases, solvers, truth
-from vrjax.drivers.solving.newton import design, economy, host, iteration, sparse, subproblem
+from vrjax.newton import design, economy, host, iteration, sparse, subproblem
 from vrjax.problems.scaled_prox import scaled_prox
 
 COUPLED = ("GroupL1", "Ball", "Simplex")  # Each new shape of these compiles.

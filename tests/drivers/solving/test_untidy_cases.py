@@ -15,7 +15,7 @@ from sklearn.linear_model import Lasso
 from sklearn.svm import SVC
 
 import vrjax as vr
-from vrjax.drivers.solving.newton import economy, host
+from vrjax.newton import economy, host
 
 K = np.arange(300)
 YEARS = np.repeat(np.arange(2015.0, 2025), 10)[:, None]

@@ -18,7 +18,7 @@ from support import KEY, SWEEP, cpu_loops_only, sample
 import vrjax as vr
 from vrjax import _files
 from vrjax._tree import Boxed
-from vrjax.drivers.metrics import Metrics
+from vrjax.drivers.running.metrics import Metrics
 from vrjax.drivers.sweeping import lanes
 
 X, y, _ = sample()

@@ -11,7 +11,7 @@ import pytest
 
 import vrjax as vr
 from vrjax._tree import Boxed, is_float
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.theory.catalogue import full_gradient
 from vrjax.theory.checks import setting
 

@@ -9,7 +9,7 @@ from vrjax._types import AnyMethod
 from vrjax.cli import own
 from vrjax.cli.commands import named_method, show
 from vrjax.cli.output import Output
-from vrjax.theory.search.lyapunov import Rate, with_setting
+from vrjax.theory.proofs.lyapunov import Rate, with_setting
 
 FIGURE = "rate.png"
 

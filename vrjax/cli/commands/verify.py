@@ -17,13 +17,13 @@ from vrjax._errors import InputError
 from vrjax.cli import own
 from vrjax.cli.commands import as_json, file_problem, memory_limit, show
 from vrjax.cli.output import Output
-from vrjax.drivers.progress import progress
+from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
 from vrjax.problems.base import Problem
 from vrjax.report import coverage, text
 from vrjax.theory.catalogue import lookup
 from vrjax.theory.checks.report import Report
-from vrjax.theory.search.worst_case import WorstCase, if_in_reach
+from vrjax.theory.proofs.worst_case import WorstCase, if_in_reach
 from vrjax.theory.theorem import Theorem
 
 PROBLEM_OPTIONS = ("loss", "l1", "l2", "intercept", "width", "weights", "offset")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from vrjax.drivers.residual import Gauge
+from vrjax.drivers.running.residual import Gauge
 from vrjax.problems.base import Problem
 
 

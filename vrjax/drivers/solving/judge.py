@@ -10,9 +10,10 @@ from jax import lax
 from vrjax import _xla
 from vrjax._tree import traced
 from vrjax._types import Vector
-from vrjax.drivers.solving.newton.design import FACTOR_UP_TO
-from vrjax.drivers.solving.newton.fit import factors, fit
-from vrjax.drivers.solving.newton.hessians import (
+from vrjax.drivers.solving.status import Cause, Goal, Verdict
+from vrjax.newton.design import FACTOR_UP_TO
+from vrjax.newton.fit import factors, fit
+from vrjax.newton.hessians import (
     Hessian,
     Noise,
     Operator,
@@ -20,9 +21,8 @@ from vrjax.drivers.solving.newton.hessians import (
     linearised,
     unit_scales,
 )
-from vrjax.drivers.solving.newton.regularisers import regulariser
-from vrjax.drivers.solving.newton.subproblem import minimise
-from vrjax.drivers.solving.status import Cause, Goal, Verdict
+from vrjax.newton.regularisers import regulariser
+from vrjax.newton.subproblem import minimise
 from vrjax.problems.arrays import Array, branch, module_of, pick, ratio
 from vrjax.problems.base import Problem
 from vrjax.problems.differences import FiniteDifference

@@ -7,13 +7,13 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._tree import Boxed, cast, in_jax, traced
 from vrjax._types import PRNGKey, PyTree, Vector
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving import implicit
 from vrjax.drivers.solving.centring import centred
-from vrjax.drivers.solving.newton.economy import Host
-from vrjax.drivers.solving.newton.fit import fit
 from vrjax.drivers.solving.status import Cause, Goal, Outcome
 from vrjax.drivers.solving.stopping import iterate
+from vrjax.newton.economy import Host
+from vrjax.newton.fit import fit
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 

@@ -12,15 +12,15 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._tree import traced
 from vrjax._types import Params, Vector
-from vrjax.drivers import protocol
-from vrjax.drivers.solving.newton import economy
-from vrjax.drivers.solving.newton.fit import fit
-from vrjax.drivers.solving.newton.hessians import Noise, Root, unit_scales
-from vrjax.drivers.solving.newton.regularisers import is_separable, regulariser
-from vrjax.drivers.solving.newton.subproblem import minimise
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.solve import quietly
 from vrjax.drivers.solving.status import Cause, Goal
 from vrjax.methods import SDCA
+from vrjax.newton import economy
+from vrjax.newton.fit import fit
+from vrjax.newton.hessians import Noise, Root, unit_scales
+from vrjax.newton.regularisers import is_separable, regulariser
+from vrjax.newton.subproblem import minimise
 from vrjax.problems import arrays
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import EXACT_UP_TO, positive

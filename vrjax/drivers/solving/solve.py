@@ -12,14 +12,14 @@ from vrjax import _checks, _xla
 from vrjax._errors import ConvergenceWarning, InputError, spelled
 from vrjax._tree import Boxed, Node, in_jax, static, traced
 from vrjax._types import AnyMethod, Params, PRNGKey, Scalar
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.advice import advice
 from vrjax.drivers.solving.choose import Choice, choose
 from vrjax.drivers.solving.minimiser import minimiser
-from vrjax.drivers.solving.newton.economy import Host
-from vrjax.drivers.solving.newton.fit import host_for
 from vrjax.drivers.solving.status import Cause, Goal, Outcome, Status, status_of
 from vrjax.methods import Subgradient
+from vrjax.newton.economy import Host
+from vrjax.newton.fit import host_for
 from vrjax.problems import inputs
 from vrjax.problems.arrays import pick
 from vrjax.problems.base import Problem

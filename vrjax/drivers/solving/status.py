@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax._types import ArrayDType, Scalar
-from vrjax.drivers.residual import default_tolerance
+from vrjax.drivers.running.residual import default_tolerance
 from vrjax.problems.arrays import Array
 
 

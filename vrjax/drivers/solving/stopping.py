@@ -16,8 +16,8 @@ from jax import Array, lax
 from vrjax import _xla
 from vrjax._tree import Boxed, select, traced
 from vrjax._types import AnyState, PRNGKey, Scalar, Vector
-from vrjax.drivers import counting, protocol, stepping
-from vrjax.drivers.residual import Gauge
+from vrjax.drivers.running import counting, protocol, stepping
+from vrjax.drivers.running.residual import Gauge
 from vrjax.drivers.solving import judge
 from vrjax.drivers.solving.status import Cause, Goal, Outcome, Status, Verdict
 from vrjax.problems.arrays import module_of, pick

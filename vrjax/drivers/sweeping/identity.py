@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._tree import is_float, ravel
 from vrjax._types import Data, PRNGKey, Scalar
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.sweeping.job import Job
 from vrjax.drivers.sweeping.lanes import Plan
 from vrjax.problems.base import Problem

@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax._tree import Boxed, Node, static
 from vrjax._types import AnyMethod, AnyState, PRNGKey, Scalar
-from vrjax.drivers import counting, protocol
+from vrjax.drivers.running import counting, protocol
 from vrjax.problems.base import Problem
 
 Grid = dict[str, np.ndarray]  # The values of each setting that a sweep varies.

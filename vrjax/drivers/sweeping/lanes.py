@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, PRNGKey, PyTree
-from vrjax.drivers import protocol, stepping
-from vrjax.drivers.stepping import Records
+from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running.stepping import Records
 from vrjax.drivers.sweeping.devices import Device, debugging, devices_for, memory_of, placed
 from vrjax.drivers.sweeping.job import Job
 from vrjax.methods.parts.sampled import Sampled

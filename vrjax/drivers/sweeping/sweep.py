@@ -15,10 +15,10 @@ from vrjax import _checks
 from vrjax._errors import ConvergenceWarning, InputError, spelled, unknown
 from vrjax._tree import Boxed, traced
 from vrjax._types import AnyMethod, Data, Params, PRNGKey
-from vrjax.drivers import protocol, stepping
-from vrjax.drivers.metrics import NEED_REFERENCE, MetricChoice, Metrics
-from vrjax.drivers.progress import progress
-from vrjax.drivers.run import check_steps
+from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running.metrics import NEED_REFERENCE, MetricChoice, Metrics
+from vrjax.drivers.running.progress import progress
+from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.solving.stopping import BLOW_UP
 from vrjax.drivers.sweeping.checkpoint import Checkpoint

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._types import AnyState, Scalar
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.theory.theorem import Hypothesis, Setting
 
 SMOOTH = ("smoothness",)

@@ -11,7 +11,7 @@ from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed
 from vrjax._types import AnyMethod, Draw, PRNGKey
 from vrjax._xla.effort import Program, host
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.methods.parts.sampling import DependentDraws
 from vrjax.problems.base import Problem
 

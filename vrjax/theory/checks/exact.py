@@ -13,7 +13,7 @@ from vrjax import _checks, _xla
 from vrjax._errors import UnsupportedError
 from vrjax._tree import Boxed, Layout, is_float, ravel
 from vrjax._types import AnyMethod, AnyState, Draw, Params, Vector
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.reference import reference
 from vrjax.methods.parts.base import State
 from vrjax.methods.parts.sampled import Epochs

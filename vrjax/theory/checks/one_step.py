@@ -13,7 +13,7 @@ from vrjax import _xla
 from vrjax._tree import Boxed
 from vrjax._types import AnyState, Draw, PRNGKey
 from vrjax._xla.effort import Program, host
-from vrjax.drivers import protocol, stepping
+from vrjax.drivers.running import protocol, stepping
 from vrjax.drivers.sweeping import bands
 from vrjax.problems.base import Problem
 from vrjax.theory.checks import draws

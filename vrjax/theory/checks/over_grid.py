@@ -12,7 +12,7 @@ from jax import Array
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed, Node, cast, static
 from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, Scalar
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.sweeping.curves import Curves
 from vrjax.drivers.sweeping.job import Origin

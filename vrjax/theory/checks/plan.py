@@ -6,7 +6,7 @@ import numpy as np
 
 from vrjax._errors import InputError
 from vrjax._types import AnyMethod
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.problems.base import Problem
 from vrjax.theory.checks.bounds import POINTS, Bounds, dips, nearest, spread
 from vrjax.theory.checks.runs import Costs

@@ -18,8 +18,8 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, Draw, PRNGKey, PyTree
 from vrjax._xla.effort import Program, host, size
-from vrjax.drivers import protocol, stepping
-from vrjax.drivers.progress import progress
+from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
 from vrjax.methods import Method
 from vrjax.theory.checks.evidence import Evidence, Slim

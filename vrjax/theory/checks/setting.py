@@ -13,7 +13,7 @@ from vrjax._errors import InputError
 from vrjax._tree import Boxed
 from vrjax._types import AnyState, PRNGKey, Vector
 from vrjax._xla.effort import Program, host
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.reference import Reference, reference
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel

@@ -11,7 +11,7 @@ from vrjax import _xla
 from vrjax._errors import UnsupportedError
 from vrjax._types import AnyState, Draw, PRNGKey
 from vrjax._xla.effort import Program
-from vrjax.drivers import protocol
+from vrjax.drivers.running import protocol
 from vrjax.drivers.sweeping.bands import CONFIDENCE
 from vrjax.methods.parts.sampling import DependentDraws
 from vrjax.theory.checks import draws, exact, judge, one_step, plan, rates

@@ -11,8 +11,8 @@ from vrjax import __version__, _checks, _xla
 from vrjax._errors import InputError, UnsupportedError, spelled
 from vrjax._tree import Boxed, cast, traced
 from vrjax._types import AnyMethod, Params, PRNGKey
-from vrjax.drivers import protocol
-from vrjax.drivers.run import check_steps
+from vrjax.drivers.running import protocol
+from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.sweeping.sweep import MAX_BYTES
 from vrjax.problems.base import Problem

@@ -1,1 +1,1 @@
-"""Checks of a theorem over many problems."""
+"""Where programs that `WorstCase.code` wrote look for their function."""

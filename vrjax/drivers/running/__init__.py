@@ -1,0 +1,1 @@
+"""One run of a method, and what the other drivers take from it."""

@@ -1,0 +1,65 @@
+"""What a run records at its checkpoints."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax import _checks
+from vrjax._errors import InputError
+from vrjax._tree import Node, static
+from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, PyTree, Scalar
+from vrjax.drivers.running import protocol
+from vrjax.drivers.running.residual import Gauge
+from vrjax.problems.base import Problem
+
+NEED_REFERENCE = ("gap", "distance")
+
+Metric = str | Callable[[AnyState], PyTree]
+MetricChoice = str | Iterable[str] | Mapping[str, Metric]
+
+
+class Metrics(Node):
+    """Named metrics, each built in or a user's function of the state."""
+
+    chosen: tuple[tuple[str, Metric], ...] = static()
+    x_star: Params = None  # Flat.
+    f_star: Scalar = None
+
+    @classmethod
+    def of(cls, metrics: MetricChoice, allowed: tuple[str, ...]) -> "Metrics":
+        metrics = [metrics] if isinstance(metrics, str) else metrics
+        if callable(metrics):
+            raise InputError('give the function a name: metrics={"name": function}')
+        pairs = metrics.items() if isinstance(metrics, Mapping) else ((m, m) for m in metrics)
+        chosen: tuple[tuple[str, Metric], ...] = tuple(pairs)
+        for name, metric in chosen:
+            if not isinstance(name, str) or name in ("", "steps", "passes"):
+                raise InputError(
+                    f'a metric needs a name, other than "steps" and "passes": {name!r}'
+                )
+            if not callable(metric):
+                _checks.choice("metric", metric, allowed)
+        return cls(chosen)
+
+    def uses(self, *names: str) -> bool:
+        return any(metric in names for _, metric in self.chosen)
+
+    def measurer(
+        self, problem: Problem, method: AnyMethod, key: PRNGKey
+    ) -> Callable[[AnyState], dict[str, PyTree]]:
+        gauge: Any = Gauge.of(problem) if self.uses("residual") else None
+
+        def point(state: AnyState) -> Array:
+            return protocol.point(problem, state)
+
+        known: dict[Metric, Callable[[AnyState], PyTree]] = {
+            "x": lambda state: state.x,
+            "value": lambda state: problem.F(point(state)),
+            "gap": lambda state: problem.F(point(state)) - self.f_star,
+            "distance": lambda state: jnp.square(point(state) - self.x_star).sum(),
+            "residual": lambda state: gauge.measure(problem, method, state)[0],
+        }
+        functions = {name: fn if callable(fn) else known[fn] for name, fn in self.chosen}
+        return lambda state: {name: fn(state) for name, fn in functions.items()}

@@ -1,0 +1,251 @@
+"""The loop under every driver: draw a bounded chunk, then take its steps in one kernel."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax import _xla
+from vrjax._tree import Boxed
+from vrjax._types import AnyMethod, AnyState, PRNGKey, PyTree
+from vrjax.drivers.running import protocol
+from vrjax.methods.parts.base import State
+from vrjax.methods.parts.sampled import Sampled
+from vrjax.problems.base import Problem
+from vrjax.problems.linear import LinearModel
+
+CHUNK = 2**15  # Numbers drawn at once.
+DRAW_ALL_UP_TO = 2**18
+KERNEL_WORK = 2**16  # A step of more operations than this hides the cost of dispatch.
+CACHED = 2**16  # Data with more entries than this is fetched a block of steps ahead.
+BLOCK = 32
+SHORTEST_BLOCK, LONGEST_BLOCK = 16, 1024  # On an accelerator.
+
+Records = dict[str, Any]  # Each recorded quantity, by name.
+Advance = Callable[[Any, Array, Array], Any]  # From a state, a first step and a count, a state.
+
+
+def _drawer(
+    problem: Problem, method: AnyMethod, key: PRNGKey, longest: int, total: int | None
+) -> tuple[Callable[[Array], PyTree], int]:
+    """`draw(t)`, which gives the draws from step t on, and how many it gives."""
+    one = jax.eval_shape(lambda: protocol.draw(problem, method, key, 1))
+    width = max(1, sum(leaf.size for leaf in jax.tree.leaves(one)))
+    chunks = max(1, -(-longest * width // CHUNK))
+    size = max(1, -(-longest // chunks) if chunks <= 4 else CHUNK // width)  # Few draws to waste.
+    if protocol.draws_from_any_step(method):
+        size = _xla.divisible(size)
+        return lambda t: protocol.draw(problem, method, key, size, start=t), size
+
+    def window(parts: list[PyTree], offset: Array) -> PyTree:
+        joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, size), joined)
+
+    if total and total * width <= DRAW_ALL_UP_TO:
+        everything = protocol.draw(problem, method, key, total)
+        return lambda t: window([everything, everything], t), size
+    # A user's `draw` can only start afresh, so each call gets a whole number of epochs.
+    epoch = max(1, round(1 / protocol.fixed_cost(problem, method)))
+    if (both := math.lcm(epoch, problem.n, problem.d)) * width <= DRAW_ALL_UP_TO:
+        epoch = both
+    size = min(size, 4096)
+    length = epoch * -(-min(4096, max(1, CHUNK // width)) // epoch)
+
+    def draw(t: Array) -> PyTree:
+        keys = (jax.random.fold_in(key, t // length + k) for k in (0, 1))
+        return window([protocol.draw(problem, method, own, length) for own in keys], t % length)
+
+    return draw, size
+
+
+def _steps(count: Array, problem: Any, boxed: Boxed, state: AnyState, draws: PyTree) -> Any:
+    method = boxed.open()
+    limit = max([len(leaf) for leaf in jax.tree.leaves(draws)], default=CHUNK)
+
+    def draw(k: Array) -> PyTree:
+        return jax.tree.map(lambda leaf: _xla.get(leaf, k), draws)
+
+    def step(k: Array, state: AnyState) -> AnyState:
+        return protocol.update(problem, method, state, draw(k))
+
+    by_rows = isinstance(method, Sampled) and isinstance(problem, LinearModel)
+    if not (_xla.in_kernel() and by_rows and method.batch_size == 1 and problem.size > CACHED):
+        return _xla.loop(count, limit, step, state)
+
+    # A step waits on memory for its sample. A block's samples, read in one go, arrive together.
+    def block(b: Array, state: AnyState) -> AnyState:
+        first, stop = b * BLOCK, jnp.minimum(b * BLOCK + BLOCK, count)
+        rows = _xla.window(jax.tree.leaves(draws)[0], first, min(BLOCK, limit))
+        leaves = jax.tree.leaves((state, problem.y, problem.weights, problem.norms))
+        entries = [_xla.take(leaf, rows) for leaf in leaves if leaf.shape == (problem.n,)]
+        touched = sum(e.astype(problem.dtype).sum() for e in (problem.X.touch(rows), *entries))
+        return lax.fori_loop(_xla.after(first, touched), stop, step, state)
+
+    return _xla.loop((count + BLOCK - 1) // BLOCK, limit, block, state)
+
+
+def stepper(
+    problem: Problem,
+    method: AnyMethod,
+    key: PRNGKey,
+    longest: int,
+    total: int | None = None,
+    typical: int | None = None,
+) -> Advance:
+    """`advance(state, t, count)`: the state after steps t to t + count, with count ≤ `longest`."""
+    plainly = functools.partial(_step_by_step, problem, method, key, longest, total, typical)
+    # A caller that expects few steps would lose more by spare turns than by waiting.
+    if not (_xla.on_accelerator() and longest) or (typical and typical <= 8 * BLOCK):
+        return plainly()
+
+    def advance(state: AnyState, t: Array, count: Array) -> AnyState:
+        period = _period(state)
+        blocks = _in_blocks(problem, method, key, np.array([0, longest]), total, period)
+        last, spoilt = blocks((state, jnp.zeros((), bool)), t, count)
+        if period:
+            return lax.cond(_xla.widest(spoilt), plainly(), lambda *_: last, state, t, count)
+        return last
+
+    return advance
+
+
+def _period(state: AnyState) -> int | None:
+    return min([part.period for part in _xla.upkept_parts(state)], default=None)
+
+
+def _step_by_step(
+    problem: Problem,
+    method: AnyMethod,
+    key: PRNGKey,
+    longest: int,
+    total: int | None,
+    typical: int | None = None,
+) -> Advance:
+    draw, size = _drawer(problem, method, key, typical or longest, total)
+    light = protocol.work(problem, method) <= KERNEL_WORK
+
+    def chunk(state: AnyState, t: Array, count: Array) -> AnyState:
+        arguments = (count.astype(jnp.uint32), problem, Boxed.of(method), state, draw(t))
+        return _xla.fuse(_steps, *arguments) if light else _steps(*arguments)
+
+    return _chunked(chunk, size, longest)
+
+
+def _in_blocks(
+    problem: Problem,
+    method: AnyMethod,
+    key: PRNGKey,
+    counts: np.ndarray,
+    total: int | None,
+    period: int | None,
+) -> Advance:
+    """`stepper` for an accelerator, on the pair that `_xla.deferring` steps.
+
+    Every block has the same length, and the steps past a count are switched off. If the counts
+    are about equal, so is the number of blocks, and then no loop's length is unknown.
+    """
+    longest, even = int(counts.max()), bool(np.ptp(counts) <= max(1, counts.max() // 8))
+    between_chores = _equal_part(longest, period or longest)
+    if even:
+        length = _equal_part(between_chores, LONGEST_BLOCK)
+    else:
+        length = min(longest, BLOCK if longest >= 8 * BLOCK else SHORTEST_BLOCK)
+    draw, length = _drawer(problem, method, key, length, total)
+    step = _xla.deferring(functools.partial(protocol.update, problem, method))
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def block(carry: PyTree, t: Array, count: Array) -> PyTree:
+        return _xla.block(step, carry, draw(t), length, count)
+
+    blocks = _chunked(block, length, between_chores, even)
+    return _chunked(
+        lambda carry, *span: blocks(_xla.upkept(carry), *span), between_chores, longest, even
+    )
+
+
+def _equal_part(length: int, most: int) -> int:
+    """The size of the fewest equal parts, each at most `most`, that cover `length`."""
+    return -(-length // -(-length // most))
+
+
+def _chunked(chunk: Advance, size: int, longest: int, fixed: bool = False) -> Advance:
+    """Up to `longest` steps, `size` at a time. If `fixed`, `chunk` also gets counts below 1."""
+    most = -(-longest // size)
+
+    def advance(state: AnyState, t: Array, count: Array) -> AnyState:
+        def turn(c: Array, state: AnyState) -> AnyState:
+            done = c.astype(count.dtype) * size
+            return chunk(state, t + done, jnp.minimum(count - done, size))
+
+        if longest <= size:
+            return chunk(state, t, count)
+        return _xla.loop(most if fixed else (count + size - 1) // size, most, turn, state)
+
+    return advance
+
+
+def checkpoints(steps: int, points: int) -> np.ndarray:
+    """Up to `points` distinct steps, evenly spread from 0, and ending at `steps`."""
+    return np.unique(np.linspace(steps, 0, points).round().astype(np.int64))
+
+
+def trajectory(
+    problem: Problem,
+    method: AnyMethod,
+    state: AnyState,
+    key: PRNGKey,
+    recorded: tuple[int, ...],
+    measure: Callable[[AnyState], Records],
+    start: int | Array | None = None,
+) -> tuple[AnyState, Records]:
+    """The last state, and `measure(state)` with the passes at each of the steps in `recorded`.
+
+    `start` is the step whose draw comes first, by default the one that the state has reached.
+    """
+    counts = np.diff(recorded, prepend=0)
+    # A continued run takes the draws that follow, so it neither repeats them nor breaks an epoch.
+    continues = isinstance(state, State) and protocol.draws_from_any_step(method)
+    first = start if start is not None else _xla.widest(state.step) if continues else 0
+    total = recorded[-1] + (first if isinstance(first, int) else 0)
+
+    def record(state: AnyState, step: Array) -> Records:
+        return measure(state) | {"passes": protocol.passes(problem, method, state, step)}
+
+    def segments(advance: Advance, carry: Any, skip: int = 0) -> tuple[Any, Records]:
+        def segment(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Records]:
+            step, count = span
+            carry = advance(carry, first + step - count, count)
+            return carry, record(carry[0], step)
+
+        spans = (jnp.asarray(recorded[skip:], int), jnp.asarray(counts[skip:], int))
+        return lax.scan(segment, carry, spans)
+
+    def step_by_step() -> tuple[AnyState, Records]:
+        advance = _step_by_step(problem, method, key, int(counts.max()), total)
+        (last,), records = segments(lambda carry, *span: (advance(*carry, *span),), (state,))
+        return last, records
+
+    def in_blocks() -> tuple[AnyState, Records]:
+        skip = int(counts[0] == 0)  # The start is recorded apart, so that the rest can be alike.
+        if skip == len(counts):
+            return step_by_step()
+        period = _period(state)
+        advance = _in_blocks(problem, method, key, counts[skip:], total, period)
+        (last, spoilt), records = segments(advance, (state, jnp.zeros((), bool)), skip)
+        if skip:
+            at_start = record(state, jnp.zeros((), int))
+            records = jax.tree.map(
+                lambda a, rest: jnp.concatenate([jnp.asarray(a, rest.dtype)[None], rest]),
+                at_start,
+                records,
+            )
+        if period:
+            return lax.cond(_xla.widest(spoilt), step_by_step, lambda: (last, records))
+        return last, records
+
+    return _xla.by_platform(step_by_step, in_blocks)

@@ -1,0 +1,1 @@
+"""Claims and rates that are decided for a whole class of functions."""
