@@ -227,7 +227,7 @@ def page() -> str:
     parts = ["\n".join(f"- [{t}](#{a})" for t, a in zip(titles, anchors, strict=True))]
     for title, _, opening in problems_first:
         parts += filter(None, [f"## {title}", opening, *found[title]])
-    commands = "\n".join(f"| `vrjax {name}` | {text} |" for name, text in COMMANDS.items())
+    commands = "\n".join(f"| `vrjax {name}` | {text} |" for name, (text, _) in COMMANDS.items())
     return HEAD + "\n\n".join([*parts, COMMAND_LINE.format(commands=commands)])
 
 

@@ -1,6 +1,7 @@
 """The public surface, the layout, and the manual."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
 import inspect
@@ -26,12 +27,14 @@ LEVELS = [
     ["report"],
     ["theory.falsify", "theory.search"],
     ["theory.proofs"],
+    ["theory.classes"],
     ["theory.checks"],
     ["theory.catalogue"],
     ["theory"],
     ["drivers.sweeping"],
     ["drivers.solving", "newton"],
     ["drivers.running"],
+    ["drawing"],
     ["optax"],
     ["methods"],
     ["methods.coordinate", "methods.stochastic"],
@@ -91,11 +94,13 @@ def surface():
         bare = [p.replace(annotation=p.empty) for p in parameters]
         return str(inspect.Signature(bare))
 
-    built = (vr.Curves, vr.Finding, vr.Reference, vr.Report, vr.Result)
+    # What the library returns is pinned by its members, and what users build by its arguments.
+    entries = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["entries"]()
+    built = [e.thing for e in entries if dataclasses.is_dataclass(e.thing) and not e.built_by_users]
     for prefix, module in (("", vr), ("optax.", vr.optax), ("schedules.", vr.schedules)):
         for name in module.__all__:
             thing = getattr(module, name)
-            if thing in built:
+            if thing in built and thing is not vr.Problem:
                 members = {*thing.__dataclass_fields__, *dir(thing)}
                 yield f"{name}: {', '.join(sorted(m for m in members if m[0] != '_'))}"
             elif inspect.isfunction(thing) or (
@@ -121,14 +126,14 @@ def test_type_checkers_see_every_public_name():
 
 def test_importing_is_lazy_and_changes_no_setting():
     program = """
-import os, sys, vrjax
+import os, sys, vrjax, vrjax.cli.commands, vrjax.cli.output
 assert not {"jax", "scipy", "matplotlib"} & set(sys.modules)
 import jax, matplotlib
 def settings():
     return dict(jax.config.values), dict(os.environ), dict(dict.items(matplotlib.rcParams))
 import optax
 before = settings()
-import vrjax.cli.commands, vrjax.report.plots
+import vrjax.cli.inputs, vrjax.report.plots
 [getattr(vrjax, name) for name in vrjax.__all__]
 assert all(old.items() <= new.items() for old, new in zip(before, settings()))
 """

@@ -27,8 +27,8 @@ _HOMES = {
     "theory.catalogue": "theorems",
     "theory.checks.exact": "exact_curve exact_rate",
     "theory.falsify": "Finding falsify",
-    "theory.proofs.lyapunov": "lyapunov",
-    "theory.proofs.worst_case": "worst_case",
+    "theory.proofs.lyapunov": "Rate lyapunov",
+    "theory.proofs.worst_case": "WorstCase worst_case",
     "theory.checks.report": "Report",
     "theory.theorem": "Hypothesis Theorem",
     "theory.checks.verify": "verify",
@@ -95,7 +95,9 @@ if TYPE_CHECKING:
     from vrjax.theory.checks.verify import verify as verify
     from vrjax.theory.falsify import Finding as Finding
     from vrjax.theory.falsify import falsify as falsify
+    from vrjax.theory.proofs.lyapunov import Rate as Rate
     from vrjax.theory.proofs.lyapunov import lyapunov as lyapunov
+    from vrjax.theory.proofs.worst_case import WorstCase as WorstCase
     from vrjax.theory.proofs.worst_case import worst_case as worst_case
     from vrjax.theory.theorem import Hypothesis as Hypothesis
     from vrjax.theory.theorem import Theorem as Theorem

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from vrjax._errors import InputError
 from vrjax.cli.arguments import parse
+from vrjax.cli.proof_arguments import WITHOUT_JAX
 from vrjax.cli.spelling import spell_for
 
 
@@ -16,13 +17,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         spell_for(sys.stdout, sys.stderr)
         arguments = parse(argv)
-        import jax
-
         command = importlib.import_module(f"vrjax.cli.commands.{arguments.command}")
-        if argv is None:  # Only as a program of its own may it change the process's settings.
-            _keep_compilations()
-        with jax.enable_x64(True):
+        if arguments.command in WITHOUT_JAX:
             status = command.run(arguments)
+        else:
+            import jax
+
+            if argv is None:  # Only as a program of its own may it change the process's settings.
+                _keep_compilations()
+            with jax.enable_x64(True):
+                status = command.run(arguments)
         sys.stdout.flush()
         return status
     except BrokenPipeError:

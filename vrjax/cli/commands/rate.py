@@ -7,7 +7,8 @@ import vrjax as vr
 from vrjax._errors import InputError
 from vrjax._types import AnyMethod
 from vrjax.cli import own
-from vrjax.cli.commands import named_method, show
+from vrjax.cli.commands import show
+from vrjax.cli.inputs import named_method
 from vrjax.cli.output import Output
 from vrjax.theory.proofs.lyapunov import Rate, with_setting
 

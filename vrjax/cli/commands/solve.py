@@ -6,7 +6,8 @@ import numpy as np
 
 import vrjax as vr
 from vrjax._errors import InputError
-from vrjax.cli.commands import as_json, file_problem, named_method, plain_warnings, show
+from vrjax.cli.commands import as_json, plain_warnings, show
+from vrjax.cli.inputs import file_problem, named_method
 from vrjax.cli.output import Output
 from vrjax.report import text
 

@@ -5,7 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 
 import vrjax as vr
-from vrjax.cli.commands import file_problem, memory_limit, named_method, plain_warnings, show
+from vrjax.cli.commands import memory_limit, plain_warnings, show
+from vrjax.cli.inputs import file_problem, named_method
 from vrjax.cli.output import Output
 
 

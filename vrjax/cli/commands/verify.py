@@ -15,7 +15,9 @@ import jax
 import vrjax as vr
 from vrjax._errors import InputError
 from vrjax.cli import own
-from vrjax.cli.commands import as_json, file_problem, memory_limit, show
+from vrjax.cli.commands import as_json, memory_limit, show
+from vrjax.cli.inputs import file_problem
+from vrjax.cli.options import PROBLEM_OPTIONS
 from vrjax.cli.output import Output
 from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
@@ -25,8 +27,6 @@ from vrjax.theory.catalogue import lookup
 from vrjax.theory.checks.report import Report
 from vrjax.theory.proofs.worst_case import WorstCase, if_in_reach
 from vrjax.theory.theorem import Theorem
-
-PROBLEM_OPTIONS = ("loss", "l1", "l2", "intercept", "width", "weights", "offset")
 
 
 def run(arguments: Namespace) -> int:
