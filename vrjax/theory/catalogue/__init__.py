@@ -4,8 +4,6 @@ from types import MappingProxyType
 
 from vrjax._errors import InputError, unknown
 from vrjax.theory.catalogue import coordinate, full_gradient, stochastic, variance_reduced
-from vrjax.theory.catalogue.sources import SOURCES
-from vrjax.theory.catalogue.symbols import OWN
 from vrjax.theory.theorem import Theorem
 
 
@@ -16,10 +14,7 @@ class _Catalogue(dict[str, Theorem]):
 
 theorems = MappingProxyType(
     _Catalogue(
-        (
-            theorem.name,
-            theorem.replace(source=SOURCES[theorem.name], symbols=OWN.get(theorem.name, {})),
-        )
+        (theorem.name, theorem)
         for family in (full_gradient, stochastic, variance_reduced, coordinate)
         for theorem in family.THEOREMS
     )

@@ -19,7 +19,7 @@ from vrjax.methods import (
 )
 from vrjax.methods.parts import coordinates
 from vrjax.problems.constants import positive
-from vrjax.theory.catalogue import instances
+from vrjax.theory.catalogue import instances, papers
 from vrjax.theory.catalogue.terms import (
     DISTANCE,
     GAP,
@@ -122,12 +122,20 @@ def _two_momenta_lyapunov(s: Setting, state: AnyState) -> Array:
 
 _VALLEY = instances.valley(0.1)
 
+_DAMPING = {"θ": "the step along coordinate j, in units of 1/M_j"}
+_CHANCES = {"p_j": "the probability of drawing coordinate j"}
+_NORM = {"‖v‖²_M": "Σ M_j·v_j²"}
+
 THEOREMS = [
     Theorem(
         "block-descent",
         CoordinateDescent(order="cyclic"),
         statement="A cyclic step with θ = 1, or an alternating one, lowers f by at least "
         "‖∇_j f‖²/(2M_j)",
+        symbols=_DAMPING | {"∇_j f": "the gradient's entries in the block j that is next"},
+        source=papers.variant(
+            papers.HUGE_SCALE, "it is the gain of one block's step, in cyclic order"
+        ),
         needs=SMOOTH + PLAIN,
         hypotheses=_blockwise,
         quantity=_after_next_step,
@@ -140,6 +148,11 @@ THEOREMS = [
         "coordinate-sublinear",
         CoordinateDescent(),
         statement="For any p_j > 0: EΔ_k ≤ 2D²/(θ(2 − θ)(k + 1)), where D² = 2Δ₀·max(M_j/p_j)/μ",
+        symbols=_CHANCES | _DAMPING,
+        source=papers.variant(
+            papers.HUGE_SCALE,
+            "it allows any p_j and θ, and bounds the level set by strong convexity",
+        ),
         needs=STRONG + PLAIN,
         hypotheses=_independent,
         bound=_sublinear,
@@ -151,6 +164,8 @@ THEOREMS = [
         "coordinate-linear",
         CoordinateDescent(order="importance"),
         statement="With p_j ∝ M_j and θ = 1, Δ contracts by 1 − μ/ΣM_j",
+        symbols=_CHANCES | _DAMPING,
+        source=papers.variant(papers.HUGE_SCALE, "it is stated for one step"),
         needs=STRONG + PLAIN,
         hypotheses=lambda s: is_a(s, CoordinateDescent, order="importance", theta=1),
         rate=lambda s: 1 - mu(s) / s.method.smoothness(s.problem).sum(),
@@ -161,6 +176,8 @@ THEOREMS = [
         "prox-coordinate-sublinear",
         CoordinateDescent(),
         statement="With uniform draws and θ = 1: EΔ_k ≤ (d/(d + k))·(½‖x₀ − x*‖²_M + Δ₀)",
+        symbols=_DAMPING | _NORM,
+        source=papers.variant(papers.BLOCKS, "each block is one coordinate"),
         needs=("separable", *SMOOTH),
         hypotheses=_single_coordinates,
         bound=_prox_sublinear,
@@ -172,6 +189,7 @@ THEOREMS = [
         "coordinate-sgd-linear",
         CoordinateSGD(),
         statement="With γ ≤ 1/(dL), ‖x − x*‖² contracts by 1 − γμ",
+        source=papers.variant(papers.UNIFIED, "it is the case of one uniform coordinate"),
         needs=STRONG + PLAIN,
         hypotheses=_sketch(CoordinateSGD, 1),
         rate=lambda s: 1 - gamma(s) * mu(s),
@@ -182,6 +200,9 @@ THEOREMS = [
         "random-directions-linear",
         RandomDirections(),
         statement="With γ ≤ 1/(dL), ‖x − x*‖² contracts by 1 − γμ",
+        source=papers.variant(
+            papers.UNIFIED, "it applies that analysis to a direction that is uniform on the sphere"
+        ),
         needs=STRONG + PLAIN,
         hypotheses=_sketch(RandomDirections, 1),
         rate=lambda s: 1 - gamma(s) * mu(s),
@@ -193,6 +214,11 @@ THEOREMS = [
         SEGA(),
         statement="With γ ≤ 1/(12dL): V = ‖x − x*‖² + 4d²γ²‖m − ∇f(x*)‖² contracts by "
         "max(1 − γμ, 1 − 1/(2d))",
+        symbols={"m": "the method's memory of the gradient"},
+        source=papers.variant(
+            f"The method is from {papers.SEGA} The Lyapunov function follows {papers.UNIFIED}",
+            "its step size and its weight are our own",
+        ),
         needs=STRONG,
         hypotheses=_sketch(SEGA, 12),
         quantity=_sega_lyapunov,
@@ -204,6 +230,8 @@ THEOREMS = [
         "approx-sublinear",
         APPROX(),
         statement="EΔ_k ≤ 4d²/(k − 1 + 2d)²·((1 − 1/d)Δ₀ + ½‖x₀ − x*‖²_M) for k ≥ 1",
+        symbols=_NORM,
+        source=papers.variant(papers.APPROX, "it is the case of one coordinate a step"),
         needs=("separable", *SMOOTH),
         hypotheses=lambda s: is_a(s, APPROX),
         bound=_approx,
@@ -215,6 +243,14 @@ THEOREMS = [
         "accelerated-coordinate-linear",
         AcceleratedCoordinateDescent(),
         statement="V = (f(y) − f*)/θ² + S²‖z − x*‖²/(2(1 − θ)) contracts by 1 − θ",
+        symbols={
+            "y, z": "the iterate, and the point that takes the long steps",
+            "f*": "F*, as there is no penalty",
+            "S, θ": "Σ√M_j, and 2/(1 + √(1 + 4S²/μ))",
+        },
+        source=papers.variant(
+            papers.ACCELERATED, "it is the case of one coordinate a step, with p_j ∝ √M_j"
+        ),
         needs=STRONG + PLAIN,
         hypotheses=_two_momenta,
         quantity=_two_momenta_lyapunov,

@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax._types import AnyState, Scalar
 from vrjax.methods import FISTA, FastGradient, GradientDescent, Subgradient
-from vrjax.theory.catalogue import instances
+from vrjax.theory.catalogue import instances, papers
 from vrjax.theory.catalogue.terms import (
     GAP,
     PLAIN,
@@ -72,11 +72,17 @@ def _squared_ratio(s: Setting) -> Array:
     return ((L(s) - mu(s)) / (L(s) + mu(s))) ** 2
 
 
+_SEARCH = {
+    "L₀": "the line search's first estimate of L, and the least that it tries",
+    "γ_u": "the factor by which a failed trial raises the estimate",
+}
+
 THEOREMS = [
     Theorem(
         "gd-sublinear",
         GradientDescent(),
         statement="With γ = 1/L: Δ_k ≤ 2LR²/(k + 4)",
+        source=papers.LECTURES,
         needs=SMOOTH + PLAIN,
         hypotheses=_constant(GradientDescent, lambda s: 1 / L(s), "1/L"),
         bound=lambda s, k: 2 * L(s) * R2(s) / (k + 4),
@@ -88,6 +94,7 @@ THEOREMS = [
         "gd-linear",
         lambda problem: GradientDescent(2 / (problem.constants.mu + problem.constants.L)),
         statement="With γ = 2/(μ + L): Δ_k ≤ (L/2)·((L − μ)/(L + μ))²ᵏ·R²",
+        source=papers.LECTURES,
         needs=STRONG + PLAIN,
         hypotheses=_constant(GradientDescent, lambda s: 2 / (mu(s) + L(s)), "2/(μ + L)"),
         bound=lambda s, k: L(s) / 2 * _squared_ratio(s) ** k * R2(s),
@@ -98,6 +105,7 @@ THEOREMS = [
         "steepest-descent-linear",
         GradientDescent(rule="exact"),
         statement="With exact steps on a quadratic, Δ contracts by ((L − μ)/(L + μ))²",
+        source=papers.variant(papers.EXACT_SEARCH, "it is the classical case of a quadratic"),
         needs=("quadratic", *STRONG, *PLAIN),
         hypotheses=lambda s: is_a(s, GradientDescent, rule="exact"),
         rate=_squared_ratio,
@@ -108,6 +116,9 @@ THEOREMS = [
         "goldstein-linear",
         GradientDescent(rule="goldstein", c=0.49),
         statement="With Goldstein steps, Δ contracts by 1 − 4c²μ/L",
+        symbols={"c": "a step gains between c and 1 − c times γ‖∇f‖²"},
+        source="No one source. The Goldstein conditions keep the step above 2c/L, so it "
+        "gains at least (2c²/L)‖∇f‖², and ‖∇f‖² ≥ 2μΔ.",
         needs=STRONG + PLAIN,
         hypotheses=lambda s: is_a(s, GradientDescent, rule="goldstein"),
         rate=lambda s: 1 - 4 * s.method.c**2 * mu(s) / L(s),
@@ -118,6 +129,8 @@ THEOREMS = [
         "prox-gradient-sublinear",
         _backtracking(0.99),
         statement="With backtracking from L₀ ≤ L: Δ_k ≤ 2γ_u·L·R²/(k + 2) for k ≥ 1",
+        symbols=_SEARCH,
+        source=papers.variant(papers.COMPOSITE, "R is the distance from the start"),
         needs=SMOOTH,
         hypotheses=_backtracks,
         bound=lambda s, k: from_one(k, 2 * s.method.increase * L(s) * R2(s) / (k + 2)),
@@ -129,6 +142,8 @@ THEOREMS = [
         "prox-gradient-linear",
         _backtracking(0.99),
         statement="With backtracking from L₀ ≤ L: Δ_k ≤ (1 − μ/(4γ_u·L))ᵏ·Δ₀",
+        symbols=_SEARCH,
+        source=papers.COMPOSITE,
         needs=STRONG,
         hypotheses=_backtracks,
         bound=lambda s, k: (1 - mu(s) / (4 * s.method.increase * L(s))) ** k * gap0(s),
@@ -140,6 +155,8 @@ THEOREMS = [
         _backtracking(0.45),
         statement="From L₀ ≤ L, k steps try at most "
         "(1 + ln γ_d/ln γ_u)·k + max(ln(γ_u·L/(γ_d·L₀)), 0)/ln γ_u points",
+        symbols=_SEARCH | {"γ_d": "the factor by which each step lowers the estimate"},
+        source=papers.variant(papers.COMPOSITE, "it counts k steps, and not steps 0 to k"),
         needs=SMOOTH,
         hypotheses=_backtracks,
         quantity=lambda s, state: state.trials,
@@ -152,6 +169,10 @@ THEOREMS = [
         "subgradient-sublinear",
         Subgradient(),
         statement="F(x̄_k) − F* ≤ (R² + Σγ_t²‖g_t‖²)/(2Σγ_t), for the γ-weighted average x̄",
+        symbols={"g_t": "the subgradient of step t; the sums are over t < k"},
+        source=papers.variant(
+            papers.LECTURES, "it is about the weighted average, with the run's own subgradients"
+        ),
         needs=("finite penalty",),
         hypotheses=lambda s: is_a(s, Subgradient),
         quantity=lambda s, state: s.gap(state.average),
@@ -165,6 +186,8 @@ THEOREMS = [
         lambda problem: FastGradient(test="gradient", restart=None, L0=problem.constants.L),
         statement="With the gradient test from L₀ ≤ L: Δ_k ≤ R²/(2A_k) and A_k ≥ k²/(2γ_u·L), "
         "so Δ_k ≤ γ_u·L·R²/k²",
+        symbols=_SEARCH | {"A_k": "the sum of the weights of the first k gradients"},
+        source=papers.COMPOSITE,
         needs=SMOOTH,
         hypotheses=lambda s: _fast(s, restart=None),
         bound=lambda s, k: from_one(k, s.method.increase * L(s) * R2(s) / k**2),
@@ -185,6 +208,8 @@ THEOREMS = [
             test="gradient", L0=problem.constants.L, restart=_restart_period(2, problem.constants)
         ),
         statement="Restarting every N = ⌈2√(γ_u·L/μ)⌉ steps: Δ at step jN ≤ 2⁻ʲ·Δ₀",
+        symbols=_SEARCH | {"j": "the number of restarts"},
+        source=papers.variant(papers.COMPOSITE, "it is stated for the gap at each restart"),
         needs=STRONG,
         hypotheses=_restarts,
         period=lambda s: s.method.restart,
@@ -196,6 +221,7 @@ THEOREMS = [
         "fista-sublinear",
         FISTA(),
         statement="With γ = 1/L: Δ_k ≤ 2LR²/(k + 1)² for k ≥ 1",
+        source=papers.FISTA,
         needs=SMOOTH,
         hypotheses=_constant(FISTA, lambda s: 1 / L(s), "1/L", restart=None),
         bound=lambda s, k: from_one(k, 2 * L(s) * R2(s) / (k + 1) ** 2),

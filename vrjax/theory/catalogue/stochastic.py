@@ -11,7 +11,7 @@ from vrjax._types import Scalar, Vector
 from vrjax.methods import SGD
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
-from vrjax.theory.catalogue import instances
+from vrjax.theory.catalogue import instances, papers
 from vrjax.theory.catalogue.terms import (
     DISTANCE,
     PLAIN,
@@ -123,11 +123,18 @@ def _two_phase(problem: Problem) -> SGD:
 
 SUM = ("samples",)
 
+NOISE = {"σ*²": "the mean of ‖∇fᵢ(x*)‖²"}
+_VARIANCE = {"g": "a step's estimate of ∇f", "σ²": "a bound on its variance at every x"}
+
 THEOREMS = [
     Theorem(
         "sgd-bounded-variance",
         lambda problem: SGD(1 / problem.constants.L),
         statement="With γ ≤ 1/L and Var g ≤ σ²: E‖x_k − x*‖² ≤ (1 − γμ)ᵏR² + γσ²/μ",
+        symbols=_VARIANCE,
+        source=papers.variant(
+            papers.UNIFIED, "it is the classical bound under a uniform bound on the variance"
+        ),
         needs=SUM + STRONG + PLAIN,
         hypotheses=_bounded,
         bound=lambda s, k: (1 - gamma(s) * mu(s)) ** k * R2(s) + gamma(s) * variance(s) / mu(s),
@@ -138,6 +145,8 @@ THEOREMS = [
         "sgd-smooth-samples",
         SGD(),
         statement="With γ ≤ 1/(2L_max): E‖x_k − x*‖² ≤ (1 − γμ)ᵏR² + 2γσ*²/μ",
+        symbols=NOISE,
+        source=papers.variant(papers.SGD, "it is Theorem 3.1 for uniform sampling"),
         needs=SUM + STRONG + PLAIN,
         hypotheses=lambda s: _constant(s, 1 / (2 * L_max(s)), "1/(2L_max)"),
         bound=lambda s, k: (
@@ -151,6 +160,10 @@ THEOREMS = [
         _two_phase,
         statement="With γ_k ≤ 1/(2L_max): E‖x_k − x*‖² ≤ r_k, where r₀ = R² and "
         "r_{k+1} = (1 − γ_k·μ)r_k + 2γ_k²σ*²",
+        symbols=NOISE,
+        source=papers.variant(
+            papers.SGD, "it is the recursion behind Theorem 3.1, for any schedule"
+        ),
         needs=SUM + STRONG + PLAIN,
         hypotheses=lambda s: _scheduled(s, 1 / (2 * L_max(s)), "1/(2L_max)"),
         bound=_recursion,
@@ -163,6 +176,11 @@ THEOREMS = [
         lambda problem: SGD(1 / _mean_L(problem)),
         statement="With γ_k ≤ 1/L̄ and Var g ≤ σ², convex or not: "
         "min_{t<k} E‖∇f(x_t)‖² ≤ (2Δ₀ + L̄σ²Σγ_t²)/Σγ_t",
+        symbols=_VARIANCE,
+        source=papers.variant(
+            papers.NONCONVEX,
+            "it is about the best step in place of a random one, and asks γ_k ≤ 1/L̄",
+        ),
         needs=(*SUM, "lipschitz gradient", *PLAIN),
         hypotheses=_nonconvex,
         bound=nonconvex_bound,

@@ -10,8 +10,8 @@ from vrjax._types import AnyState, Scalar
 from vrjax.methods import LSVRG, SAG, SAGA, SARAH, SDCA, SVRG, Katyusha
 from vrjax.methods.stochastic.katyusha import THETA2
 from vrjax.problems.base import Problem
-from vrjax.theory.catalogue import instances
-from vrjax.theory.catalogue.stochastic import SUM, mean_square, noise_at_optimum
+from vrjax.theory.catalogue import instances, papers
+from vrjax.theory.catalogue.stochastic import NOISE, SUM, mean_square, noise_at_optimum
 from vrjax.theory.catalogue.terms import (
     GAP,
     GRADIENT,
@@ -149,12 +149,19 @@ def _dual_gap(s: Setting, state: AnyState) -> Array:
 
 _NOISY = instances.trough(0.05, 1, 0.1, 1)
 
+_EPOCHS = {"m": "the steps in an epoch", "s": "the number of epochs, each ending in a snapshot"}
+_SNAPSHOT = {"w": "the snapshot", "p": "the probability that a step moves the snapshot"}
+
 THEOREMS = [
     Theorem(
         "sag-linear",
         SAG(),
         statement="With γ = 1/(16L_max), a zero table and l2·x₀ = 0: EΔ_k ≤ "
         "(1 − min(μ/(16L_max), 1/(8n)))ᵏ·(Δ₀ + 4L_max·R²/n + σ*²/(16L_max))",
+        symbols=NOISE,
+        source=papers.variant(
+            papers.SAG, "a linear model's l2 term is outside the table, so l2·x₀ = 0"
+        ),
         needs=SUM + STRONG + PLAIN,
         hypotheses=_sag,
         bound=_sag_bound,
@@ -166,6 +173,11 @@ THEOREMS = [
         lambda problem: SAGA(1 / (6 * problem.constants.L_max)),
         statement="With γ ≤ 1/(6L_max): V = ‖x − x*‖² + 4γ²Σ‖yᵢ − ∇fᵢ(x*)‖² contracts by "
         "max(1 − γμ, 1 − 1/(2n))",
+        symbols={"yᵢ": "the gradient of sample i that the table holds"},
+        source=papers.variant(
+            f"The method is from {papers.SAGA} The Lyapunov function follows {papers.UNIFIED}",
+            "a linear model's l2 term is outside the table",
+        ),
         needs=SUM + STRONG,
         hypotheses=_with_step(SAGA, "<=", 6, average=False),
         quantity=_saga_lyapunov,
@@ -178,6 +190,7 @@ THEOREMS = [
         SAGA(table="gradients"),
         statement="With γ = 1/(3L_max) and a table of gradients: E F(x̄_k) − F* ≤ "
         "(4n/k)·(2L_max·R²/n + f(x₀) − f(x*) − ⟨∇f(x*), x₀ − x*⟩), for the mean x̄_k of x₁…x_k",
+        source=papers.SAGA,
         needs=SUM + SMOOTH,
         hypotheses=_with_step(SAGA, "==", 3, table="gradients"),
         adapt=lambda method: method.replace(average=True) if isinstance(method, SAGA) else method,
@@ -192,6 +205,8 @@ THEOREMS = [
         _epochs(SVRG, 32, 96, "average"),
         statement="With γ < 1/(4L_max) and the average snapshot: EΔ at snapshot s ≤ ρˢΔ₀, where "
         "ρ = (1/(μγ) + 4L_max·γ(m + 1))/((1 − 4L_max·γ)m) < 1",
+        symbols=_EPOCHS,
+        source=papers.variant(papers.SVRG, "it is the case of uniform sampling"),
         needs=SUM + STRONG,
         hypotheses=_and_rho_below_one(_with_step(SVRG, "<", 4, snapshot="average"), _svrg_rho),
         period=_m,
@@ -204,6 +219,8 @@ THEOREMS = [
         LSVRG(),
         statement="With γ ≤ 1/(6L_max): V = ‖x − x*‖² + (4γ²/(pn))Σ‖∇fᵢ(w) − ∇fᵢ(x*)‖² contracts "
         "by 1 − min(γμ, p/2)",
+        symbols=_SNAPSHOT,
+        source=papers.variant(papers.LOOPLESS, "it allows a penalty, and any γ up to the limit"),
         needs=SUM + STRONG,
         hypotheses=_with_step(LSVRG, "<=", 6),
         quantity=_lsvrg_lyapunov,
@@ -216,6 +233,8 @@ THEOREMS = [
         _epochs(SARAH, 8, 16, "random"),
         statement="With γ ≤ 1/L_max and a random snapshot: E‖∇f‖² at snapshot s ≤ ρˢ‖∇f(x₀)‖², "
         "where ρ = 1/(μγ(m + 1)) + γL_max/(2 − γL_max) < 1",
+        symbols=_EPOCHS,
+        source=papers.SARAH,
         needs=SUM + STRONG + PLAIN,
         hypotheses=_and_rho_below_one(_with_step(SARAH, "<=", 1, snapshot="random"), _sarah_rho),
         period=_m,
@@ -228,6 +247,13 @@ THEOREMS = [
         Katyusha(),
         statement="V = L(1 + ησ)‖z − x*‖²/(2η) + (F(y) − F*)/θ₁ + θ₂(1 + θ₁)(F(w) − F*)/(pθ₁) "
         "contracts by max(1/(1 + ησ), 1 − θ₁(1 − θ₂), 1 − pθ₁/(1 + θ₁))",
+        symbols=_SNAPSHOT
+        | {
+            "y, z": "the iterate, and the point that takes the long steps",
+            "L, σ": "here L_max, and μ/L_max",
+            "θ₁, θ₂, η": "min(√(2σn/3), ½), ½ and 1/(3θ₁)",
+        },
+        source=papers.variant(papers.LOOPLESS, "it allows a penalty"),
         needs=SUM + STRONG,
         hypotheses=_katyusha,
         quantity=_katyusha_lyapunov,
@@ -240,6 +266,13 @@ THEOREMS = [
         SDCA(),
         statement="With s = λn/(λn + max ℓᵢ): F* − D(α) contracts by 1 − s/n, and the duality gap "
         "is at most n/s times it",
+        symbols={
+            "λ": "l2",
+            "ℓᵢ": "the Lipschitz constant of ∇fᵢ, less λ",
+            "α, D": "the dual variables, and the dual objective",
+            "duality gap": "F(x) − D(α)",
+        },
+        source=papers.variant(papers.SDCA, "it allows l1, and is stated for one step"),
         needs=("dual", *SMOOTH),
         hypotheses=lambda s: _single(s, SDCA, accelerated=False, skip=None),
         quantity=_dual_gap,
