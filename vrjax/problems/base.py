@@ -11,13 +11,31 @@ import numpy as np
 from jax import Array
 
 from vrjax import _checks
-from vrjax._errors import InputError, UnsupportedError
+from vrjax._errors import InputError, UnsupportedError, unknown
 from vrjax._tree import Layout, Node, cast, ravel, static, traced
 from vrjax._types import ArrayDType, Batch, Params, Scalar, Vector
 from vrjax.problems.constants import Constants, remembered
 from vrjax.problems.penalties import Penalty
 
 Index = int | Sequence[int] | Array
+# What a method or a theorem may need of a problem.
+FEATURES = {
+    "samples": "f is a sum over samples",
+    "gradient": "f is differentiable",
+    "smoothness": "f is convex and smooth",
+    "lipschitz gradient": "∇f is Lipschitz, and f may be non-convex",
+    "lipschitz": "no subgradient of f is longer than G",
+    "strong convexity": "μ > 0",
+    "strongly convex samples": "every fᵢ is μ-strongly convex",
+    "polyak-lojasiewicz": "f is smooth, and ‖∇f‖² ≥ 2μ(f − f*) with μ > 0",
+    "interpolation": "every fᵢ is least at x*",
+    "no penalty": "h = 0",
+    "finite penalty": "h is finite",
+    "separable": "h is separable",
+    "quadratic": "f is quadratic",
+    "dual": "a linear model with l2 > 0",
+    "columns": "the data can be read by columns",
+}
 
 
 class Problem(Node, abc.ABC):
@@ -111,7 +129,7 @@ class Problem(Node, abc.ABC):
 
     @property
     def constants(self) -> Constants:
-        """`L`, `L_max`, `L_samples`, `L_coordinates` and `mu`, each computed when first read."""
+        """`L`, `L_max`, `L_samples`, `L_coordinates`, `mu` and `G`, computed when first read."""
         return Constants(self)
 
     @property
@@ -157,14 +175,23 @@ class Problem(Node, abc.ABC):
 
     def lacks(self, feature: str) -> str | None:
         """Why the problem does not have `feature`, or None if it does or if that is traced."""
+        if feature not in FEATURES:
+            raise InputError(unknown("feature", feature, FEATURES))
+        if feature == "lipschitz":
+            return "it cannot be established that the subgradients of f are bounded"
+        if feature == "polyak-lojasiewicz":
+            reason = self.lacks("smoothness") or self.lacks("strong convexity")
+            return reason and f"the Polyak–Łojasiewicz inequality cannot be established: {reason}"
+        if feature == "interpolation" and (self.n > 1 or self.lacks("no penalty")):
+            return "it cannot be established without x* that every sample is least there"
         if feature == "samples":
             return "this problem is not a sum over samples"
         if feature == "lipschitz gradient":
             return self.lacks("smoothness")
         if feature == "strongly convex samples":
-            unknown = not traced(self) and np.any(np.asarray(self.sample_mu()) <= 0)
+            flat = not traced(self) and np.any(np.asarray(self.sample_mu()) <= 0)
             advice = "add l2, and leave out the intercept"
-            return f"each sample is not known to be strongly convex; {advice}" if unknown else None
+            return f"each sample is not known to be strongly convex; {advice}" if flat else None
         if feature == "dual":
             return "this problem is not a linear model"
         if feature == "quadratic" and not self.quadratic:
@@ -331,7 +358,7 @@ class Problem(Node, abc.ABC):
 
     @abc.abstractmethod
     def compute(self, constant: str) -> Any:
-        """One of `L`, `L_samples`, `L_coordinates` and `mu`."""
+        """One of `L`, `L_samples`, `L_coordinates`, `mu` and `G`."""
 
     def hessian_bound(self, v: Vector) -> Array:
         """H·v, for a matrix H that is above the Hessian of f everywhere."""

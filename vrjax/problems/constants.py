@@ -48,6 +48,12 @@ class Constants:
         """The strong convexity of f."""
         return remembered(self._problem, "mu")
 
+    @property
+    def G(self) -> Array:
+        """A bound on the norm of every subgradient of f."""
+        self._problem.require("lipschitz")
+        return remembered(self._problem, "G")
+
     def __repr__(self) -> str:
         names = ("mu",) if self._problem.lacks("smoothness") else ("L", "L_max", "mu")
         return f"Constants({', '.join(f'{name}={getattr(self, name)}' for name in names)})"

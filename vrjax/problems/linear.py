@@ -81,6 +81,11 @@ class LinearModel(Problem):
             return f"the {self.loss.name} loss is not smooth"
         if feature == "smoothness" and self.loss.smoothness is None:
             return f"the {self.loss.name} loss has no global smoothness constant"
+        if feature == "lipschitz":
+            if math.isinf(self.loss.steepest):
+                return f"the {self.loss.name} loss has no known bound on its slope"
+            ridged = not traced(self.l2) and np.asarray(self.l2).any()
+            return "the gradient of the l2 term is unbounded" if ridged else None
         if feature == "dual":
             if self.intercept or self.penalty is not None:
                 return "its dual allows l1 and l2 alone, with no intercept and no penalty="
@@ -308,6 +313,10 @@ class LinearModel(Problem):
         n, d = self.X.shape
         if constant == "columns":
             return self.X.transposed()
+        if constant == "G":
+            G = self.weigh(jnp.sqrt(self.loss.steepest * self.norms)).mean()
+            G *= 1 + constants.rounding(n + d, self.dtype)
+            return jnp.where(self.l2.any(), jnp.inf, G)
         if constant == "L_samples":
             bounds = self._curvature_bound * self.weigh(self.norms) + self.l2
             return bounds * (1 + constants.rounding(min(d, self.X.size // n), self.dtype))
