@@ -69,3 +69,14 @@ def load(
             f"{path} has format version {written}, and this vrjax reads up to {version}: upgrade it"
         )
     return header, arrays
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Around the code that takes a loaded file apart, so that one of the wrong shape is named."""
+    try:
+        yield
+    except KeyError as error:
+        raise InputError(f"{path} is damaged: it lacks {error}") from error
+    except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: {error}") from error

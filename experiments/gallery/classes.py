@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import vrjax as vr
 from experiments.gallery.drawing import DISTANCE, panels
-from vrjax.report.plots import COLOURS, finish
+from vrjax.drawing.style import COLOURS, finish
 
 MU, STEPS = 0.04, 10
 STEP, MOMENTUM = 4 / (1 + MU**0.5) ** 2, ((1 - MU**0.5) / (1 + MU**0.5)) ** 2

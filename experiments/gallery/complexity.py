@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import vrjax as vr
 from experiments.gallery.drawing import DISTANCE, panels
-from vrjax.report.plots import COLOURS, finish
+from vrjax.drawing.style import COLOURS, finish
 
 ACCURACY, SEEDS = 1e-8, 3
 STRETCH, MAX_STRETCHES = 50, 10_000  # A run goes on in stretches of so many recorded points.

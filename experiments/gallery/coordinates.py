@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import vrjax as vr
 from experiments.common import dense_classes
 from experiments.gallery.drawing import GAP, draw_gaps, panels
-from vrjax.report.plots import COLOURS, finish
+from vrjax.drawing.style import COLOURS, finish
 
 N, D, SEEDS = 200, 20, 16
 

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from vrjax.report.plots import LABELS, png
+from vrjax.drawing.style import png
+from vrjax.drivers.sweeping.curves import LABELS
 
 GAP, DISTANCE = LABELS["gap"], LABELS["distance"]
 # Smaller gaps are mostly the rounding of F, so the axes stop here.

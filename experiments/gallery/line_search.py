@@ -11,7 +11,7 @@ from experiments.common import sparse_classes
 from experiments.gallery.baselines import Oracle, lbfgs
 from experiments.gallery.drawing import GAP, draw_gaps, panels, share_legend
 from experiments.gallery.pssas import pssas
-from vrjax.report.plots import COLOURS, finish
+from vrjax.drawing.style import COLOURS, finish
 
 COLUMNS, PER_ROW = 4933, 30
 # The rows, the penalty, its weight, and the budget of oracle calls.

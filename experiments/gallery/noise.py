@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import vrjax as vr
 from experiments.common import dataset
 from experiments.gallery.drawing import GAP, draw_gaps, panels
-from vrjax.report.plots import finish, styles
+from vrjax.drawing.style import finish, styles
 
 L2, PASSES, SEEDS = 1e-2, 100, 32
 ROUNDING = 1e-24

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import vrjax as vr
 from experiments.gallery.drawing import GAP, draw_gaps
-from vrjax.report.plots import finish, styles
+from vrjax.drawing.style import finish, styles
 
 D, MU, L, STEPS = 200, 0.01, 10.0, 1000
 # Both are well under L, or the first step would end all movement along x₂.

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import vrjax as vr
 from experiments.common import dataset, machine, race
 from experiments.gallery.drawing import GAP, draw_gaps, panels, share_legend
-from vrjax.report.plots import finish, styles
+from vrjax.drawing.style import finish, styles
 
 PASSES = 100
 METHODS = {

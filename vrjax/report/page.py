@@ -5,9 +5,9 @@ import collections
 from collections.abc import Mapping, Sequence
 from html import escape
 
-from vrjax.report import coverage, text
+from vrjax.report import coverage
 from vrjax.theory.catalogue.symbols import COMMON
-from vrjax.theory.checks.report import Report
+from vrjax.theory.checks.report import COLUMNS, Report, row, runs, tightness
 from vrjax.theory.proofs.worst_case import WorstCase
 
 STYLE = """
@@ -90,9 +90,9 @@ def _section(
         "Problem": "" if report.problem == problem else report.problem,
         "Method": report.method,
         "Hypotheses": "; ".join(report.hypotheses),
-        "Runs": text.runs(report),
+        "Runs": runs(report),
         "Finding": report.reason,
-        "Tightness": text.tightness(report),
+        "Tightness": tightness(report),
         "Over its class": coverage.lines(found) if found else "",
     }
     heading = f"<h2>{escape(report.theorem)}: {_verdict(report)}</h2>"
@@ -110,9 +110,9 @@ def page(
     """The page. `facts` are lines for its head, and `classes` has each theorem's worst case."""
     classes = classes or {}
     extra = {"over its class": coverage.LEGEND} if classes else {}
-    rows = ["".join(f"<th>{name}</th>" for name in (*text.COLUMNS, *extra))]
+    rows = ["".join(f"<th>{name}</th>" for name in (*COLUMNS, *extra))]
     for k, report in enumerate(reports):
-        name, _, *numbers = map(escape, text.row(report))
+        name, _, *numbers = map(escape, row(report))
         cells = [f'<a href="#t{k}">{name}</a>', _verdict(report), *numbers]
         cells += [_verdict(classes[report.theorem])] if classes else []
         rows.append("".join(f"<td>{cell}</td>" for cell in cells))
@@ -142,7 +142,7 @@ def page(
             f"<title>{escape(title)}</title><style>{STYLE}</style>",
             f"<h1>{escape(title)}</h1>{_definitions(head)}",
             '<div class="scroll"><table>',
-            *(f"<tr>{row}</tr>" for row in rows),
+            *(f"<tr>{cells}</tr>" for cells in rows),
             "</table></div>",
             f'<div class="beside"><div><h2>Legend</h2>{_definitions(LEGEND | extra)}</div>',
             f"<div><h2>Symbols</h2>{_definitions(COMMON)}</div></div>",

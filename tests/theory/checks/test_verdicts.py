@@ -12,8 +12,8 @@ from support import sample
 
 import vrjax as vr
 from experiments.examples import page
+from vrjax.drawing import tables
 from vrjax.drivers.sweeping import bands
-from vrjax.report import text
 from vrjax.theory.catalogue.terms import DISTANCE, GAP
 from vrjax.theory.checks import bounds, plan, rates, setting
 
@@ -229,8 +229,8 @@ def test_messages_say_what_happened():
     assert infinite.verdict == "inconclusive" and "bound is infinite" in infinite.reason
     assert str(vr.Hypothesis("rule", "constant", "==", "constant")) == "rule is 'constant'"
     assert str(vr.Hypothesis("γ", 0.1, "<=", 0.5, "1/L")) == "γ is 0.1, which is at most 1/L = 0.5"
-    assert text.number(1.003, 0.05) == "1.003 ± 0.05"
-    assert text.rate(0.98, "linear", 0.001) == "1 - (2.00 ± 0.10)e-02"
+    assert tables.number(1.003, 0.05) == "1.003 ± 0.05"
+    assert tables.rate(0.98, "linear", 0.001) == "1 - (2.00 ± 0.10)e-02"
 
 
 def test_a_rate_is_fitted_only_to_a_curve_that_has_it():

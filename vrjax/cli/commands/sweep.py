@@ -8,12 +8,11 @@ import vrjax as vr
 from vrjax.cli.commands import memory_limit, plain_warnings, show
 from vrjax.cli.inputs import file_problem, named_method
 from vrjax.cli.output import Output
+from vrjax.drawing.style import png
+from vrjax.drivers.sweeping.curves import plot_sweeps
 
 
 def run(arguments: Namespace) -> int:
-    from vrjax.report import plots
-    from vrjax.report.curves import plot_curves
-
     sizes = arguments.step_size
     given = [named_method(name, sizes and sizes[0]) for name in arguments.method or ["SAGA"]]
     problem, note = file_problem(arguments)
@@ -37,8 +36,8 @@ def run(arguments: Namespace) -> int:
             curves.save(path := Path(scratch) / "curves")
             out.write(f"{name}.npz", path.read_bytes())
         sweeps.append(curves)
-    figure = plot_curves(sweeps, "gap", title=Path(arguments.file).name)
-    path = out.write("sweep.png", plots.png(figure))
+    figure = plot_sweeps(sweeps, "gap", title=Path(arguments.file).name)
+    path = out.write("sweep.png", png(figure))
     results = [
         {
             "method": curves.method,

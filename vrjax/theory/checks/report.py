@@ -1,11 +1,17 @@
 """What `verify` found."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from vrjax._errors import InputError
+from vrjax.drawing.tables import number, rate
 from vrjax.drivers.sweeping.bands import CONFIDENCE
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _empty() -> np.ndarray:
@@ -85,17 +91,78 @@ class Report:
     library: str = ""
     key: tuple[int, ...] = ()
 
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """Draws the mean, its band and the bound. Returns the figure.
 
         Args:
             ax: matplotlib axes to draw on, by default those of a new figure.
         """
-        from vrjax.report.plots import plot_report
-
-        return plot_report(self, ax=ax)
+        return draw(self, ax)
 
     def __repr__(self) -> str:
-        from vrjax.report.text import summary
+        return _summary(self)
 
-        return summary(self)
+
+COLUMNS = ("theorem", "verdict", "measured rate", "promised rate", "curve/bound", "one step")
+
+
+def row(report: Report) -> tuple[str, ...]:
+    sampled = report.one_step is not None and not report.one_step_exact
+    return (
+        report.theorem,
+        report.verdict,
+        rate(report.measured_rate, report.decay, report.measured_rate_error),
+        rate(report.promised_rate, report.decay),
+        number(report.ratio, report.ratio_error),
+        number(report.one_step, report.one_step_error) + " (sampled)" * sampled,
+    )
+
+
+def runs(report: Report) -> str:
+    if not len(report.steps):
+        return ""
+    counted = f"{report.seeds} run{'s' * (report.seeds > 1)} of {report.steps[-1]} steps"
+    return f"{counted}, {report.coverage}" if report.coverage else counted
+
+
+def tightness(report: Report) -> str:
+    """A warning that "holds" says little, where the curve stays far under the bound."""
+    if report.verdict != "holds" or report.ratio is None or not 0 <= report.ratio < 0.5:
+        return ""
+    return f"the bound is loose here: the curve reaches only {report.ratio:.2g} of it"
+
+
+def _summary(report: Report) -> str:
+    lines = [f"{report.theorem}: {report.verdict} ({report.reason})"]
+    if len(report.steps):
+        figures = [
+            f"{name} {cell}" for name, cell in zip(COLUMNS, row(report), strict=True) if cell != "-"
+        ]
+        lines += [f"  {report.method}, {runs(report)}"]
+        lines += [f"  {line}" for line in (", ".join(figures[2:]), tightness(report)) if line]
+    return "\n".join(lines)
+
+
+def draw(report: Report, ax: "Axes | None", subject: str = "") -> "Figure":
+    """The report's figure, with the problem's name as its `subject`."""
+    from vrjax.drawing.evidence import plot_evidence
+
+    if not len(report.steps):
+        raise InputError(f"nothing was run, so there is nothing to plot: {report.reason}")
+    shown = report.steps >= (report.decay == "sublinear")
+    if report.judged.any():  # Past the last judged point there is only rounding.
+        shown &= report.steps <= max(report.steps[report.judged][-1], report.steps[1])
+    return plot_evidence(
+        report.steps[shown],
+        report.mean[shown],
+        report.bound[shown],
+        rounding=report.rounding[shown] if len(report.rounding) else np.zeros(shown.sum()),
+        band=(report.lower[shown], report.upper[shown]),
+        exact=None if report.exact is None else report.exact[shown],
+        seeds=report.seeds,
+        confidence=report.confidence,
+        decay=report.decay,
+        title=f"{report.theorem}{subject and ' on ' + subject}: {report.verdict}",
+        label=report.label,
+        ax=ax,
+    )

@@ -1,7 +1,6 @@
 """A theorem beside a sweep: its quantity along the runs, and its bound at each grid point."""
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,9 +13,8 @@ from vrjax._tree import Boxed, Node, cast, static
 from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, Scalar
 from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.reference import reference
-from vrjax.drivers.sweeping.curves import Curves
+from vrjax.drivers.sweeping.execute import execute, planned
 from vrjax.drivers.sweeping.job import Origin
-from vrjax.drivers.sweeping.sweep import execute, planned
 from vrjax.problems.base import Problem
 from vrjax.theory.theorem import Setting, Theorem
 
@@ -53,9 +51,19 @@ class _Quantity(Node):
         return lambda state: {"quantity": jnp.asarray(self.theorem.quantity(s, state))}
 
 
-def beside(curves: Curves, theorem: Theorem, name: str | None) -> tuple[Curves, str, list[Bound]]:
-    """Curves that hold the theorem's quantity, its name there, and a bound for each grid point."""
-    origin = _checked(curves, theorem)
+def beside(
+    origin: Origin | None,
+    theorem: Theorem,
+    metrics: Mapping[str, np.ndarray],
+    shape: tuple[int, ...],
+    name: str | None,
+) -> tuple[str | np.ndarray, list[Bound]]:
+    """The theorem's quantity, and its bound at each grid point.
+
+    The quantity is the name of one of the sweep's `metrics`, or else new runs of this `shape`.
+    """
+    origin = _checked(origin, theorem)
+    steps = np.array(origin.job.recorded)
     job, best = origin.job, reference(origin.problem)
     if not np.isfinite(best.error):
         raise InputError("no minimiser was found, so the theorem's bound is unknown; add l2")
@@ -69,9 +77,7 @@ def beside(curves: Curves, theorem: Theorem, name: str | None) -> tuple[Curves, 
     with jax.enable_x64(True), np.errstate(all="ignore"):
         problem, wide = job.problem.astype(jnp.float64), cast(quantity, jnp.float64)
         methods = [cast(Boxed.of(job.configured(p)), jnp.float64).open() for p in points or [{}]]
-        bounds = [
-            _bound(theorem, wide.setting(problem, m), curves.steps, rounding) for m in methods
-        ]
+        bounds = [_bound(theorem, wide.setting(problem, m), steps, rounding) for m in methods]
     applies = np.array([bound.values is not None for bound in bounds])
     if not applies.any():
         raise UnsupportedError(
@@ -86,23 +92,21 @@ def beside(curves: Curves, theorem: Theorem, name: str | None) -> tuple[Curves, 
     # One seed shows whether the quantity is a metric that the sweep has recorded.
     first, eps = runs(1)["quantity"][applies], float(jnp.finfo(job.problem.dtype).eps)
     floor = 100 * eps * (np.abs(first[:, :1]) + abs(best.value))
-    for candidate in curves.metrics if name is None else [name]:
-        if curves[candidate].shape == curves.run_passes.shape:
-            recorded = curves[candidate][..., 0, :].reshape(len(bounds), -1)[applies]
+    for candidate in metrics if name is None else [name]:
+        if metrics[candidate].shape == shape:
+            recorded = metrics[candidate][..., 0, :].reshape(len(bounds), -1)[applies]
             if np.isclose(recorded, first, eps**0.5, floor, equal_nan=True).all():
-                return curves, candidate, bounds
+                return candidate, bounds
     if name is not None:
         raise InputError(
             f"{theorem.name} bounds {theorem.label}, which is not the metric {name!r}; "
             "leave the name out to plot what it bounds"
         )
-    shape = curves.run_passes.shape
-    metrics = {theorem.label: runs(shape[-2])["quantity"].reshape(shape)}
-    return dataclasses.replace(curves, metrics=metrics, _local={}), theorem.label, bounds
+    return runs(shape[-2])["quantity"].reshape(shape), bounds
 
 
-def _checked(curves: Curves, theorem: Theorem) -> Origin:
-    if (origin := curves._origin) is None:
+def _checked(origin: Origin | None, theorem: Theorem) -> Origin:
+    if origin is None:
         raise InputError(
             "a theorem needs the problem and the method, which curves from a file do not have. "
             "Plot the result of vr.sweep: with checkpoint=, the same call repeats no run"

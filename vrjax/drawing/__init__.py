@@ -1,0 +1,1 @@
+"""Figures and tables, from plain arrays. Only `tables` can be imported without matplotlib."""

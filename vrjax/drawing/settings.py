@@ -1,0 +1,76 @@
+"""The final error against one setting, or against two."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from vrjax.drawing import style
+
+MOST_TICKS = 10
+
+
+def _spanning(values: np.ndarray) -> bool:
+    """Whether errors call for a log scale. The least may have been rounded to 0 or under."""
+    positive = values[values > 0]
+    return style.spans_decades(positive) and -values[values < 0].sum() < positive.max() * 1e-4
+
+
+def plot_against(
+    series: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    x_label: str,
+    y_label: str,
+    *,
+    title: str = "",
+    floor: float = 0.0,
+    ax: Axes | None = None,
+) -> Figure:
+    """A line for each name, with a setting's values and their errors, which are NaN if diverged."""
+    ax, errors = style.axes(ax), np.concatenate([each for *_, each in series], dtype=float)
+    if log := _spanning(errors):
+        floor = floor or errors[errors > 0].min()
+        ax.set_yscale("log")
+    if style.spans_decades(np.concatenate([values for _, values, _ in series])):
+        ax.set_xscale("log")
+    for k, ((name, values, ends), look) in enumerate(zip(series, style.styles(), strict=False)):
+        order = np.argsort(values)
+        values, ends = values[order], np.maximum(ends[order], floor if log else -np.inf)
+        ax.plot(values, ends, label=style.listed(name), **look, **style.marker(k))
+        lost = values[np.isnan(ends)]
+        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(lost, np.ones(len(lost)), "x", color=look["color"], **edge)
+    if np.isnan(errors).any():
+        ax.plot([], [], "x", color=style.GREY, label="diverged")
+    return style.finish(ax, title, x_label, y_label, None)
+
+
+def heat_map(
+    grid: Mapping[str, np.ndarray],
+    errors: np.ndarray,
+    label: str,
+    *,
+    title: str = "",
+    ax: Axes | None = None,
+) -> Figure:
+    """`errors[i, j]` is at value i of the first setting, along x, and value j of the second."""
+    ax, orders = style.axes(ax), [np.argsort(values) for values in grid.values()]
+    errors = np.asarray(errors, float)[np.ix_(*orders)]
+    if log := _spanning(errors):
+        errors = np.maximum(errors, errors[errors > 0].min())
+    norm = colors.LogNorm() if log else colors.Normalize()
+    image = ax.imshow(errors.T, "viridis_r", norm, origin="lower", aspect="auto")
+    style.colour_bar(ax, image, label)
+    for axis, values, order in zip((ax.xaxis, ax.yaxis), grid.values(), orders, strict=True):
+        ticks = np.arange(0, len(values), -(-len(values) // MOST_TICKS))
+        axis.set_ticks(ticks, [f"{value:.3g}" for value in values[order][ticks]])
+    if (lost := np.isnan(errors)).any():
+        ax.plot(*np.nonzero(lost), "x", color=style.GREY, label="diverged")
+    if not lost.all():
+        best = np.unravel_index(np.nanargmin(errors), errors.shape)
+        ax.plot(*best, "*", color="white", markeredgecolor="black", markersize=13, label="least")
+    x_label, y_label = grid
+    figure = style.finish(ax, title, x_label, y_label)
+    ax.grid(False)
+    return figure
