@@ -16,7 +16,7 @@ def described(problem: Problem, s: Setting | None = None) -> str:
     if not problem.lacks("samples"):
         parts.insert(1, f"n = {problem.n}")
     if isinstance(problem, LinearModel):
-        parts += [f"l1 = {float(problem.l1):g}", f"l2 = {float(problem.l2):g}"]
+        parts += [_weight("l1", problem.l1), _weight("l2", problem.l2)]
     if problem.penalty is not None:
         parts.append(
             f"the penalty {_with_settings(problem.penalty, type(problem.penalty).__name__)}"
@@ -32,6 +32,11 @@ def described(problem: Problem, s: Setting | None = None) -> str:
         constants["F*"] = s.f_star
     numbers = ", ".join(f"{name} = {float(value):.6g}" for name, value in constants.items())
     return f"{', '.join(parts)}; {numbers}"
+
+
+def _weight(name: str, value: jax.Array) -> str:
+    largest = float(np.max(value))
+    return f"{name} up to {largest:g}, by column" if np.ndim(value) else f"{name} = {largest:g}"
 
 
 def _kind(problem: Problem) -> str:
