@@ -54,6 +54,7 @@ least squares of up to 512 features, it is the smallest eigenvalue |""",
 Each is a frozen PyTree: `method.replace(step_size=0.1)` gives a copy with another setting. Each has
 the functions `init`, `draw`, `update`, `outcomes` and `passes`, which are listed once here.""",
     ),
+    ("Draws", ("draws",), "[Your own method](extending.md) returns these from `randomness`."),
     ("Schedules", ("schedules",), "A schedule is a function from the step k, from 0, to γ_k."),
     ("Optax", ("optax",), "[The optax page](optax.md) shows these in a chain."),
     ("Solving, running and sweeping", ("drivers",), ""),
@@ -158,7 +159,12 @@ def entries() -> Iterator[Entry]:
     """Everything public, in the order of the page."""
     for entry in _members(Method, "method", "methods"):
         yield entry._replace(member=False)
-    for prefix, package in (("vr", vr), ("vr.optax", vr.optax), ("vr.schedules", vr.schedules)):
+    for prefix, package in (
+        ("vr", vr),
+        ("vr.optax", vr.optax),
+        ("vr.schedules", vr.schedules),
+        ("vr.draws", vr.draws),
+    ):
         things = {name: getattr(package, name) for name in package.__all__}
         # Functions before the classes that they return, and the methods as the catalogue has them.
         order = {kind.__name__: k for k, kind in enumerate(Method.catalogue)}

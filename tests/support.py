@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import vrjax as vr
+from vrjax.methods import Method
 
 KEY = jax.random.key(7)
 partial = functools.partial
@@ -100,6 +101,15 @@ METHODS = {
         vr.AcceleratedCoordinateDescent(), F.accelerated_coordinates, 120, l1=False, intercept=False
     ),
 }
+LISTED = set(METHODS)
+# Any other runs with its defaults, against the formula of its name in lower case.
+for kind in Method.catalogue:
+    if kind.__name__ not in LISTED:
+        takes = {
+            "l1": "no penalty" not in kind().needs(),
+            "intercept": "strong convexity" not in kind().needs(),
+        }
+        METHODS[kind.__name__] = Entry(kind(), getattr(F, kind.__name__.lower()), **takes)
 
 # Every other rule, order and option.
 VARIANTS = {

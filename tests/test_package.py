@@ -36,7 +36,7 @@ LEVELS = [
     ["drivers.solving", "newton"],
     ["drivers.running"],
     ["drawing"],
-    ["optax"],
+    ["optax", "draws"],
     ["methods"],
     ["methods.coordinate", "methods.stochastic"],
     ["methods.full_gradient"],  # Alternating minimisation solves its blocks with one of these.
@@ -98,7 +98,12 @@ def surface():
     # What the library returns is pinned by its members, and what users build by its arguments.
     entries = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["entries"]()
     built = [e.thing for e in entries if dataclasses.is_dataclass(e.thing) and not e.built_by_users]
-    for prefix, module in (("", vr), ("optax.", vr.optax), ("schedules.", vr.schedules)):
+    for prefix, module in (
+        ("", vr),
+        ("optax.", vr.optax),
+        ("schedules.", vr.schedules),
+        ("draws.", vr.draws),
+    ):
         for name in module.__all__:
             thing = getattr(module, name)
             if thing in built and thing is not vr.Problem:
@@ -119,9 +124,8 @@ def test_the_public_surface_is_pinned():
 
 
 def test_type_checkers_see_every_public_name():
-    assert {module.split(".")[-1] for module in imports(ROOT / "vrjax" / "__init__.py")} >= set(
-        vr.__all__
-    )
+    seen = {module.split(".")[-1] for module in imports(ROOT / "vrjax" / "__init__.py")}
+    assert seen | set(importlib.import_module("vrjax.methods").__all__) >= {"*", *vr.__all__}
     assert (ROOT / "vrjax" / "py.typed").exists()
 
 

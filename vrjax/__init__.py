@@ -1,6 +1,7 @@
 """Variance-reduced, coordinate and accelerated first-order methods, each with its theorem."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -14,9 +15,6 @@ _HOMES = {
     "problems.models": "least_squares linear_model logistic",
     "problems.penalties": "Ball Box ElasticNet GroupL1 L1 Simplex",
     "problems.quadratics": "quadratic",
-    "methods": """APPROX AcceleratedCoordinateDescent AlternatingMinimization CoordinateDescent
-        CoordinateSGD FISTA FastGradient GradientDescent Katyusha LSVRG ProximalNewton
-        RandomDirections SAG SAGA SARAH SDCA SEGA SGD SVRG Subgradient""",
     "optax.adapter": "from_optax",
     "drivers.sweeping.curves": "Curves load_curves",
     "drivers.solving.reference": "Reference reference",
@@ -34,9 +32,10 @@ _HOMES = {
     "theory.checks.verify": "verify",
 }
 _HOME = {name: home for home, names in _HOMES.items() for name in names.split()}
-_MODULES = ("optax", "schedules")
+_MODULES = ("draws", "optax", "schedules")
 
 if TYPE_CHECKING:
+    from vrjax import draws as draws
     from vrjax import optax as optax
     from vrjax import schedules as schedules
     from vrjax._errors import ConvergenceWarning as ConvergenceWarning
@@ -53,26 +52,7 @@ if TYPE_CHECKING:
     from vrjax.drivers.sweeping.curves import Curves as Curves
     from vrjax.drivers.sweeping.curves import load_curves as load_curves
     from vrjax.drivers.sweeping.sweep import sweep as sweep
-    from vrjax.methods import APPROX as APPROX
-    from vrjax.methods import FISTA as FISTA
-    from vrjax.methods import LSVRG as LSVRG
-    from vrjax.methods import SAG as SAG
-    from vrjax.methods import SAGA as SAGA
-    from vrjax.methods import SARAH as SARAH
-    from vrjax.methods import SDCA as SDCA
-    from vrjax.methods import SEGA as SEGA
-    from vrjax.methods import SGD as SGD
-    from vrjax.methods import SVRG as SVRG
-    from vrjax.methods import AcceleratedCoordinateDescent as AcceleratedCoordinateDescent
-    from vrjax.methods import AlternatingMinimization as AlternatingMinimization
-    from vrjax.methods import CoordinateDescent as CoordinateDescent
-    from vrjax.methods import CoordinateSGD as CoordinateSGD
-    from vrjax.methods import FastGradient as FastGradient
-    from vrjax.methods import GradientDescent as GradientDescent
-    from vrjax.methods import Katyusha as Katyusha
-    from vrjax.methods import ProximalNewton as ProximalNewton
-    from vrjax.methods import RandomDirections as RandomDirections
-    from vrjax.methods import Subgradient as Subgradient
+    from vrjax.methods import *  # noqa: F403
     from vrjax.optax.adapter import from_optax as from_optax
     from vrjax.problems.base import Problem as Problem
     from vrjax.problems.general import finite_difference as finite_difference
@@ -102,17 +82,25 @@ if TYPE_CHECKING:
     from vrjax.theory.theorem import Hypothesis as Hypothesis
     from vrjax.theory.theorem import Theorem as Theorem
 else:
-    __all__ = sorted([*_HOME, *_MODULES])
+
+    def _methods() -> list[str]:
+        return importlib.import_module("vrjax.methods").__all__
 
     def __getattr__(name: str) -> Any:
+        if name == "__all__":
+            return sorted([*_HOME, *_MODULES, *_methods()])
         if name in _MODULES:
             return importlib.import_module(f"vrjax.{name}")
-        if name not in _HOME:
+        # Python asks here for a submodule too, before it imports one. That must not import JAX.
+        home = _HOME.get(name) or (name[:1].isupper() and name in _methods() and "methods")
+        if not home:
             from vrjax._errors import nearest
 
-            raise AttributeError(f"vrjax has no attribute {name!r}{nearest(name, __all__)}")
-        globals()[name] = getattr(importlib.import_module(f"vrjax.{_HOME[name]}"), name)
+            methods = getattr(sys.modules.get("vrjax.methods"), "__all__", ())
+            known = [*_HOME, *_MODULES, *methods]
+            raise AttributeError(f"vrjax has no attribute {name!r}{nearest(name, known)}")
+        globals()[name] = getattr(importlib.import_module(f"vrjax.{home}"), name)
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__getattr__("__all__"), "__version__"]

@@ -12,7 +12,7 @@ from support import KEY, sample
 
 import vrjax as vr
 from vrjax import _checks
-from vrjax.drivers.running import protocol
+from vrjax.methods.adapter import as_method
 
 X, y, _ = sample()
 PROBLEM, N = vr.logistic(X, y, l2=0.1), len(y)
@@ -181,11 +181,19 @@ def test_a_key_that_all_seeds_share_is_found():
         def keys(self, problem, key, steps):
             return jax.random.split(key, steps)
 
-        return protocol.shared_key(PROBLEM, method(update, (0, jax.random.PRNGKey(1)), draw=keys))
+        return as_method(method(update, (0, jax.random.PRNGKey(1)), draw=keys)).shared_key(PROBLEM)
 
     assert "take them from the draw" in noisy(lambda extra, draw: extra[1])
     assert noisy(lambda extra, draw: jax.random.fold_in(KEY, extra[0]))
     assert noisy(lambda extra, draw: jax.random.fold_in(draw, extra[0])) is None
+
+
+@pytest.mark.parametrize("generator", ["philox2x32", "rbg"])
+def test_a_sweep_takes_keys_of_every_size(generator):
+    noisy = vr.from_optax(lambda key: vr.optax.lsvrg(0.5, key), batch_size=1, step_size=0.1)
+    with jax.default_prng_impl(generator):
+        values = vr.sweep(PROBLEM, noisy, seeds=3, steps=9, points=1, metrics="value")["value"]
+    assert len(np.unique(values)) == 3
 
 
 def test_plain_keys_of_every_size():

@@ -12,6 +12,7 @@ import scipy.sparse
 from support import (
     INEXACT,
     KEY,
+    LISTED,
     METHODS,
     NOISY_PROX,
     entry,
@@ -23,17 +24,11 @@ from support import (
 )
 
 import vrjax as vr
-from vrjax._tree import Boxed
 from vrjax.drivers.running.metrics import Metrics
 from vrjax.drivers.sweeping import lanes
-from vrjax.methods import Method
 
 X, y, WEIGHTS = sample()
 pytestmark = pytest.mark.filterwarnings("ignore::vrjax.ConvergenceWarning")
-
-
-def test_the_battery_covers_the_catalogue():
-    assert [kind.__name__ for kind in Method.catalogue] == list(METHODS)
 
 
 @every_variant
@@ -151,7 +146,7 @@ def test_a_sweep_lowers_for_accelerators(name):
     data = scipy.sparse.csr_array(X) if len(name) % 2 else X
     problem = vr.logistic(data, y, **options(name, WEIGHTS))
     metrics = Metrics.of(["value"], ("value",))
-    job = lanes.Job(problem, Boxed.of(method), None, metrics, (0, 10, 20))
+    job = lanes.Job(problem, method, None, metrics, (0, 10, 20))
     program = jax.jit(lambda keys: lanes.vectorised(job, {}, keys))
     exported = jax.export.export(program, platforms=["cuda", "tpu"])(np.zeros((8, 2), np.uint32))
     text = exported.mlir_module()
@@ -189,6 +184,8 @@ NEEDS = {
 def test_a_method_that_cannot_run_names_those_that_can(case):
     build, refusing = NEEDS[case]
     problem, refusing = build(), set(refusing.split() if isinstance(refusing, str) else refusing)
+    others = set(METHODS) - LISTED  # The table need not know them: they say what they refuse.
+    refusing = refusing - others | {n for n in others if entry(n).method.obstacle(problem)}
     for name in refusing:
         with pytest.raises(vr.UnsupportedError, match=f"{name}.* cannot run") as error:
             vr.solve(problem, entry(name).method)

@@ -2,6 +2,8 @@
 
 from vrjax._xla.arithmetic import (
     divisible,
+    key_of,
+    key_words,
     random_below,
     random_words,
     scaled,
@@ -54,6 +56,8 @@ __all__ = [
     "in_kernel",
     "in_lanes",
     "is_literal",
+    "key_of",
+    "key_words",
     "loop",
     "on_accelerator",
     "placement",

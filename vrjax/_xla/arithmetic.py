@@ -50,13 +50,24 @@ def softplus(z: jax.Array) -> jax.Array:
 softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 
+def key_words(key: jax.Array) -> jax.Array:
+    """The two words that stand for a key of any generator, which may have more or fewer."""
+    words = jax.random.key_data(key)[:2]
+    return words if len(words) == 2 else jnp.pad(words, (2 - len(words), 0))
+
+
+def key_of(words: jax.Array) -> jax.Array:
+    """The key of JAX's first generator that has these two words."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 @jax.jit
 def random_words(key: jax.Array, first: Any, second: Any) -> tuple[jax.Array, jax.Array]:
     """64 random bits for each pair of counters: Threefry-2x32, the generator of `jax.random`.
 
     JAX's own version loops over the rounds on CPU, and a draw then costs as much as a step.
     """
-    data = jax.random.key_data(key)
+    data = key_words(key)
     keys = (data[0], data[1], data[0] ^ data[1] ^ np.uint32(0x1BD11BDA))
     a, b = jnp.broadcast_arrays(jnp.uint32(first) + keys[0], jnp.uint32(second) + keys[1])
     for group in range(1, 6):

@@ -9,7 +9,7 @@ from vrjax.methods.full_gradient.fista import FISTA
 from vrjax.methods.full_gradient.gradient_descent import GradientDescent
 from vrjax.methods.full_gradient.newton import ProximalNewton
 from vrjax.methods.full_gradient.subgradient import Subgradient
-from vrjax.methods.parts.base import Method
+from vrjax.methods.parts.base import Method as Method
 from vrjax.methods.stochastic.katyusha import Katyusha
 from vrjax.methods.stochastic.saga import SAG, SAGA
 from vrjax.methods.stochastic.sarah import SARAH
@@ -17,25 +17,27 @@ from vrjax.methods.stochastic.sdca import SDCA
 from vrjax.methods.stochastic.sgd import SGD
 from vrjax.methods.stochastic.svrg import LSVRG, SVRG
 
-Method.catalogue += [
-    GradientDescent,
-    Subgradient,
-    FastGradient,
-    FISTA,
-    ProximalNewton,
-    SGD,
-    SAG,
-    SAGA,
-    SVRG,
-    LSVRG,
-    SARAH,
-    Katyusha,
-    SDCA,
-    AlternatingMinimization,
-    CoordinateDescent,
-    CoordinateSGD,
-    RandomDirections,
-    SEGA,
-    APPROX,
-    AcceleratedCoordinateDescent,
+# Each name here is public as `vr.<name>`, and is listed by the command line and the manual.
+__all__ = [  # noqa: RUF022
+    "GradientDescent",
+    "Subgradient",
+    "FastGradient",
+    "FISTA",
+    "ProximalNewton",
+    "SGD",
+    "SAG",
+    "SAGA",
+    "SVRG",
+    "LSVRG",
+    "SARAH",
+    "Katyusha",
+    "SDCA",
+    "AlternatingMinimization",
+    "CoordinateDescent",
+    "CoordinateSGD",
+    "RandomDirections",
+    "SEGA",
+    "APPROX",
+    "AcceleratedCoordinateDescent",
 ]
+Method.catalogue += [globals()[name] for name in __all__]

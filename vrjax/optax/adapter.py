@@ -7,36 +7,32 @@ from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from vrjax import _checks
-from vrjax._errors import InputError
-from vrjax._tree import from_shapes, ravel, static
-from vrjax._types import Batch, Draw, Params, PRNGKey, Scalar, Vector
+from vrjax import _checks, _xla
+from vrjax._errors import InputError, UnsupportedError
+from vrjax._tree import from_shapes, ravel, static, traced
+from vrjax._types import Batch, Draw, Params, PRNGKey, PyTree, Scalar, Vector
+from vrjax.methods.parts import inspection
 from vrjax.methods.parts.base import Method, PlainState, unpenalised
 from vrjax.methods.parts.sampled import Sampled
+from vrjax.methods.parts.sources import Coin
 from vrjax.optax import calling, hyperparameters
 from vrjax.optax.extras import parts
 from vrjax.optax.proximal import ProxState
+from vrjax.optax.snapshots import Toss
 from vrjax.problems.base import Problem
+from vrjax.tracing.dependence import spread
 
+OPTIMIZER_STREAM = 2**32 - 3  # Folded into a run's key, to be independent of its draws.
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
 
 class OptaxState(PlainState):
     _: dataclasses.KW_ONLY
     opt_state: optax.OptState
-
-    def unpacked(self) -> Self:
-        """The state with `vector` in the parameters' own shape, which `update` takes as well.
-
-        Within a loop this saves splitting and joining a network's arrays at every step.
-        """
-        return self.replace(vector=self.layout.shaped(self.vector))
-
-    def packed(self) -> Self:
-        return self.replace(vector=ravel(self.vector))
 
     @property
     def point(self) -> Vector:
@@ -77,7 +73,7 @@ class Optax(Method):
         if not self.init_takes_key:
             return self.optimizer
         words = jnp.zeros(2, jnp.uint32) if words is None else words
-        return self.optimizer(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return self.optimizer(_xla.key_of(words))
 
     def _shapes(self, problem: Problem) -> optax.OptState:
         """Those of the optimizer's state."""
@@ -89,21 +85,79 @@ class Optax(Method):
         return jax.eval_shape(first, problem.start)
 
     def tunable(self, problem: Problem) -> dict[str, str | None]:
-        """For each injected hyperparameter, why a sweep cannot vary it, or None."""
-        return hyperparameters.obstacles(self._shapes(problem))
+        return hyperparameters.obstacles(self._shapes(problem)) | {
+            name: reason
+            for name, reason in super().tunable(problem).items()
+            if name not in ("hyperparameters", "optimizer")
+        }
 
-    def with_hyperparameters(self, settings: Mapping[str, Scalar]) -> Self:
-        """The method with some of its own settings, or of its optimizer's, changed."""
-        own = {name: value for name, value in settings.items() if name == "step_size"}
+    def no_such_setting(self, setting: str, problem: Problem) -> InputError:
+        return InputError(
+            f"{super().no_such_setting(setting, problem)}. "
+            "To vary the optimizer's own, build it with optax.inject_hyperparams"
+        )
+
+    def configured(self, settings: Mapping[str, Any]) -> Self:
+        """A name that is none of the method's own settings is one of its optimizer's."""
+        own = {name: value for name, value in settings.items() if name in self.settings()}
         injected = {name: value for name, value in settings.items() if name not in own}
         if injected:
             own["hyperparameters"] = (self.hyperparameters or {}) | injected
-        return self.replace(**own)
+        return super().configured(own)
+
+    def first_state(
+        self, problem: Problem, v: Vector | None, key: PRNGKey | None = None
+    ) -> OptaxState:
+        if not self.init_takes_key:
+            return super().first_state(problem, v)
+        key = jax.random.key(0) if key is None else key
+        x0 = None if v is None else problem.layout.shaped(v)
+        return self.init(problem, x0, jax.random.fold_in(key, np.uint32(OPTIMIZER_STREAM)))
+
+    def rehearse(self, problem: Problem) -> None:
+        inspection.check_step(problem, self)
+
+    def shared_key(self, problem: Problem) -> str | None:
+        if not inspection.shares_a_key(problem, self):
+            return None
+        return (
+            "the optimizer carries its own key, so every seed gets the same random numbers from "
+            "it; give each seed its own with vr.from_optax(lambda key: optimizer), and build the "
+            "optimizer from that key"
+        )
+
+    def looped(self, problem: Problem, state: OptaxState, fresh: bool) -> tuple[Self, OptaxState]:
+        # In the parameters' own shape, a network's arrays need no splitting and joining each step.
+        return self, state.replace(vector=state.layout.shaped(state.vector))
+
+    def own_state(self, state: OptaxState) -> OptaxState:
+        return state.replace(vector=ravel(state.vector))
+
+    def randomness(self, problem: Problem) -> PyTree:
+        """With `vr.optax.lsvrg` this is the pair (batch, coin), which `update` takes as well.
+
+        `draw` still gives the batch alone, and then the link tosses the coin from its own key.
+        """
+        batch, chances = super().randomness(problem), []
+
+        def toss(p: Scalar) -> Array:
+            chances.append(p)
+            return jnp.bool_(False)
+
+        state = jax.eval_shape(lambda: self.init(problem))
+        draw = inspection.shape_of_draw(problem, self)
+        step = jax.make_jaxpr(lambda s, d: self._update(problem, s, d, toss))(state, draw)
+        if spread(step, [0] * len(step.in_avals)).keys or len(chances) > 1 or traced(chances):
+            raise UnsupportedError(
+                f"{self.describe()} is not symmetric: the optimizer makes random numbers of its "
+                "own, other than the coin of one vr.optax.lsvrg with a fixed p"
+            )
+        return (batch, Coin(chances[0])) if chances else batch
 
     def init(self, problem: Problem, x0: Params = None, key: PRNGKey | None = None) -> OptaxState:
         v, words = self.start(problem, x0), None
         if self.init_takes_key:
-            words = jax.random.key_data(_checks.key(key, "init(problem, x0, key)"))[:2]
+            words = _xla.key_words(_checks.key(key, "init(problem, x0, key)"))
         optimizer = self._built(words)
         params = calling.parameters(optimizer, problem.layout.shaped(v))
         if self.hyperparameters:
@@ -124,13 +178,20 @@ class Optax(Method):
         return None
 
     def update(self, problem: Problem, state: OptaxState, draw: Draw) -> OptaxState:
+        if isinstance(draw, tuple):
+            return self._update(problem, state, draw[0], lambda p: jnp.asarray(draw[1], bool))
+        return self._update(problem, state, draw, None)
+
+    def _update(
+        self, problem: Problem, state: OptaxState, draw: Draw, toss: Toss | None
+    ) -> OptaxState:
         optimizer, fast = self._built(getattr(state, "key", None)), getattr(state, "fast", None)
         flat = getattr(state.vector, "ndim", None) == 1
         params = state.x if flat else state.vector
         if fast is not None:
             params = optax.LookaheadParams(fast=problem.layout.shaped(fast), slow=params)
         updates, opt_state, (batches, passes) = calling.step(
-            optimizer, problem, params, state.opt_state, self._batch(draw)
+            optimizer, problem, params, state.opt_state, self._batch(draw), toss
         )
 
         def added(leaf: Array, update: Array) -> Array:

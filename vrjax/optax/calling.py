@@ -12,7 +12,7 @@ from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Layout
 from vrjax._types import Batch, Params
 from vrjax.optax.extras import ORDER, parts
-from vrjax.optax.snapshots import SnapshotState
+from vrjax.optax.snapshots import SnapshotState, Toss
 from vrjax.optax.tables import TableState
 from vrjax.problems.base import Problem
 
@@ -31,6 +31,7 @@ def step(
     params: Params,
     before: optax.OptState,
     batch: Batch | None,
+    toss: Toss | None = None,
 ) -> tuple[Params, optax.OptState, tuple[Array, Array]]:
     """The updates, the next state, and the further gradients taken: on the batch, and in full."""
     x = params.fast if isinstance(params, optax.LookaheadParams) else params
@@ -53,6 +54,7 @@ def step(
         all_params: object = None,
         obj_fn: object = None,
         grad_fn: object = None,
+        toss: object = None,
     ) -> Array:
         return problem.f(problem.flat(x)) if batch is None else problem.sample_value(x, batch)
 
@@ -69,6 +71,8 @@ def step(
     snapshots = parts(before, SnapshotState)
     if snapshots or parts(before, TableState):
         extras |= {"batch_grad_fn": grad_at, "full_grad_fn": problem.grad, "all_params": x}
+    if snapshots and toss:
+        extras["toss"] = toss
     if parts(before, TableState):
         extras["indices"], extras["per_example_grads"] = each_sample()
     if parts(before, optax.contrib.HutchinsonState):

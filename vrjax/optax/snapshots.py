@@ -18,6 +18,8 @@ from vrjax.optax.extras import is_masked, like, require, sum_like, warn_if_accum
 CALL = "tx.update(grads, opt_state, params, batch_grad_fn=..., full_grad_fn=...)"
 
 GradFn = Callable[[PyTree], PyTree]
+Toss = Callable[[Scalar], Array]  # From a coin's chance, how it fell. It stands in for the key.
+Ends = Callable[["SnapshotState", Toss | None], Array]  # Whether this step ends an epoch.
 
 
 class SnapshotState(NamedTuple):
@@ -65,24 +67,26 @@ def lsvrg(p: Scalar, key: Array) -> optax.GradientTransformationExtraArgs:
     """
     _checks.number("p", p, above=0, most=1)
 
-    def coin(state: SnapshotState) -> Array:
-        key = jax.random.wrap_key_data(state.key, impl="threefry2x32")
+    def coin(state: SnapshotState, toss: Toss | None) -> Array:
+        if toss is not None:
+            return toss(p)
+        key = _xla.key_of(state.key)
         (fraction,) = sampling.fractions(key, 1, state.steps, jnp.result_type(float))
         return fraction <= jnp.asarray(p, fraction.dtype)
 
     return _snapshots("lsvrg", coin, _checks.key(key, "lsvrg(p, key)"))
 
 
-def _every(length: Scalar) -> Callable[[SnapshotState], Array]:
+def _every(length: Scalar) -> Ends:
     length = length if traced(length) else min(_checks.count("epoch_length", length), 2**31 - 1)
-    return lambda state: (state.steps + 1) % jnp.asarray(length, state.steps.dtype) == 0
+    return lambda state, _: (state.steps + 1) % jnp.asarray(length, state.steps.dtype) == 0
 
 
 def _snapshots(
-    name: str, ends: Callable[[SnapshotState], Array], key: Array | None = None
+    name: str, ends: Ends, key: Array | None = None
 ) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> SnapshotState:
-        words = jnp.zeros(2, jnp.uint32) if key is None else jax.random.key_data(key)[:2]
+        words = jnp.zeros(2, jnp.uint32) if key is None else _xla.key_words(key)
         counts = [jnp.zeros((), jnp.int32) for _ in range(2)]
         memory = sum_like if name == "sarah" else jnp.zeros_like
         trees = [jax.tree.map(zeros, params) for zeros in (jnp.zeros_like, memory)]
@@ -96,6 +100,7 @@ def _snapshots(
         batch_grad_fn: GradFn | None = None,
         full_grad_fn: GradFn | None = None,
         all_params: PyTree = None,
+        toss: Toss | None = None,
         **_: object,
     ) -> tuple[PyTree, SnapshotState]:
         require(name, CALL, params=params, batch_grad_fn=batch_grad_fn, full_grad_fn=full_grad_fn)
@@ -112,7 +117,7 @@ def _snapshots(
             jax.tree.map(jnp.asarray, updates),
             _call(batch_grad_fn, w, all_params, memory),
         )
-        stale = ends(state)
+        stale = ends(state, toss)
         if name == "sarah":
             w, memory = params, estimate
         elif name == "lsvrg":

@@ -17,7 +17,6 @@ from support import KEY, SWEEP, cpu_loops_only, sample
 
 import vrjax as vr
 from vrjax import _files
-from vrjax._tree import Boxed
 from vrjax.drivers.running.metrics import Metrics
 from vrjax.drivers.sweeping import lanes
 
@@ -116,7 +115,7 @@ def test_a_users_class_in_every_driver():
 
 def test_memory_does_not_grow_with_the_steps():
     def temporary_bytes(steps):
-        job = lanes.Job(PROBLEM, Boxed.of(vr.SAGA()), None, Metrics(()), (0, steps))
+        job = lanes.Job(PROBLEM, vr.SAGA(), None, Metrics(()), (0, steps))
         compiled = lanes.vectorised.lower(job, {}, np.zeros((2, 2), np.uint32)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 

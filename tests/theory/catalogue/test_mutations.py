@@ -11,7 +11,8 @@ import pytest
 
 import vrjax as vr
 from vrjax._tree import Boxed, is_float
-from vrjax.drivers.running import protocol
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts.inspection import is_deterministic
 from vrjax.theory.catalogue import full_gradient
 from vrjax.theory.checks import setting
 
@@ -134,7 +135,7 @@ def plain_mean(theorem, method, steps):
         return jax.lax.scan(step, s.initial, method.draw(problem, key, s.steps + 1))[1]
 
     keys = jax.random.split(
-        jax.random.key(1), 1 if protocol.is_deterministic(problem, method) else 500
+        jax.random.key(1), 1 if is_deterministic(problem, as_method(method)) else 500
     )
     mean, own = (np.asarray(a).mean(0) for a in jax.jit(jax.vmap(run))(keys))
     mean = np.minimum.accumulate(np.append(mean[0], mean[:-1])) if theorem.best else mean

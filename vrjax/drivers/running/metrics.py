@@ -9,9 +9,9 @@ from jax import Array
 from vrjax import _checks
 from vrjax._errors import InputError
 from vrjax._tree import Node, static
-from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, PyTree, Scalar
-from vrjax.drivers.running import protocol
+from vrjax._types import AnyState, Params, PRNGKey, PyTree, Scalar
 from vrjax.drivers.running.residual import Gauge
+from vrjax.methods import Method
 from vrjax.problems.base import Problem
 
 NEED_REFERENCE = ("gap", "distance")
@@ -47,19 +47,19 @@ class Metrics(Node):
         return any(metric in names for _, metric in self.chosen)
 
     def measurer(
-        self, problem: Problem, method: AnyMethod, key: PRNGKey
+        self, problem: Problem, method: Method, key: PRNGKey
     ) -> Callable[[AnyState], dict[str, PyTree]]:
         gauge: Any = Gauge.of(problem) if self.uses("residual") else None
 
         def point(state: AnyState) -> Array:
-            return protocol.point(problem, state)
+            return problem.flat(state.x)
 
         known: dict[Metric, Callable[[AnyState], PyTree]] = {
             "x": lambda state: state.x,
             "value": lambda state: problem.F(point(state)),
             "gap": lambda state: problem.F(point(state)) - self.f_star,
             "distance": lambda state: jnp.square(point(state) - self.x_star).sum(),
-            "residual": lambda state: gauge.measure(problem, method, state)[0],
+            "residual": lambda state: gauge.measure(problem, method.given, state)[0],
         }
         functions = {name: fn if callable(fn) else known[fn] for name, fn in self.chosen}
         return lambda state: {name: fn(state) for name, fn in functions.items()}

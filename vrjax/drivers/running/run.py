@@ -9,10 +9,13 @@ from jax import Array
 
 from vrjax import _checks, _xla
 from vrjax._errors import InputError, spelled
-from vrjax._tree import Boxed, traced
+from vrjax._tree import traced
 from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, PyTree, Scalar
-from vrjax.drivers.running import counting, protocol, stepping
+from vrjax.drivers.running import starting, stepping
 from vrjax.drivers.running.metrics import MetricChoice, Metrics
+from vrjax.methods import Method
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts import inspection
 from vrjax.methods.parts.base import State
 from vrjax.problems.base import Problem
 
@@ -54,13 +57,15 @@ def run(
         The last state, and a dict with "steps", "passes" and each metric at the recorded steps.
     """
     call = "run(problem, method, key, steps=...)"
-    problem, v = protocol.prepared_at_random(problem, method, x0, call)
+    starting.check_problem(problem, call)
+    method = as_method(method, call)
+    problem, v = starting.prepared_at_random(problem, method, x0, call)
     if x0 is not None and state is not None:
         raise InputError("give x0 or state, not both")
     steps = check_steps(steps)
     recorded = stepping.checkpoints(steps, _checks.count("points", points))
     chosen = Metrics.of(metrics, ("value", "residual", "x"))
-    arguments = (problem, Boxed.of(method), _checks.key(key, call), v, state, chosen)
+    arguments = (problem, method, _checks.key(key, call), v, state, chosen)
     starts = _starts(problem, method, state, start, steps)
     where = _xla.placement(arguments)
     with jax.transfer_guard("allow"):  # A method's settings are Python numbers.
@@ -69,15 +74,15 @@ def run(
 
 
 def _starts(
-    problem: Problem, method: AnyMethod, state: AnyState, start: Scalar | None, steps: int
+    problem: Problem, method: Method, state: AnyState, start: Scalar | None, steps: int
 ) -> tuple[Array | None, int | None]:
     """`start` as an array or as part of the program, whichever the method's `draw` allows."""
-    anywhere = protocol.draws_from_any_step(method)
+    anywhere = method.draws_from_any_step
     if start is None:
         counts = state is None or (anywhere and isinstance(state, State))
-        if not counts and protocol.reads_draws(problem, method):
+        if not counts and inspection.reads_draws(problem, method):
             warnings.warn(
-                f"with the same key, this run repeats the draws that {type(method).__name__} has "
+                f"with the same key, this run repeats the draws that {method.name} has "
                 "already used. Pass start=, the steps taken so far, to get those that follow, "
                 "or start=0 if the key is new",
                 stacklevel=4,
@@ -102,9 +107,9 @@ def check_steps(steps: object) -> int:
 @functools.partial(jax.jit, static_argnums=(7, 8, 9))
 def _run(
     problem: Problem,
-    boxed: Boxed,
+    method: Method,
     key: PRNGKey,
-    v: protocol.Start,
+    v: starting.Start,
     state: AnyState,
     metrics: Metrics,
     start: Array | None,
@@ -112,8 +117,8 @@ def _run(
     recorded: tuple[int, ...],
     placement: str,
 ) -> tuple[AnyState, dict[str, PyTree]]:
-    method, first = boxed.open(), fixed_start if start is None else start.astype(int)
+    first, fresh = fixed_start if start is None else start.astype(int), state is None
     with _xla.placing(placement):
-        state = protocol.init(problem, method, v, key) if state is None else state
+        state = starting.first_state(problem, method, v, key) if fresh else state
         measure = metrics.measurer(problem, method, key)
-        return counting.trajectory(problem, method, state, key, recorded, measure, first)
+        return stepping.trajectory(problem, method, state, key, recorded, measure, first, fresh)

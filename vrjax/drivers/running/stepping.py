@@ -11,11 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import _xla
-from vrjax._tree import Boxed
-from vrjax._types import AnyMethod, AnyState, PRNGKey, PyTree
-from vrjax.drivers.running import protocol
+from vrjax._types import AnyState, PRNGKey, PyTree
+from vrjax.methods import Method
 from vrjax.methods.parts.base import State
-from vrjax.methods.parts.sampled import Sampled
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 
@@ -30,27 +28,27 @@ Records = dict[str, Any]  # Each recorded quantity, by name.
 Advance = Callable[[Any, Array, Array], Any]  # From a state, a first step and a count, a state.
 
 
-def _drawer(
-    problem: Problem, method: AnyMethod, key: PRNGKey, longest: int, total: int | None
+def drawer(
+    problem: Problem, method: Method, key: PRNGKey, longest: int, total: int | None
 ) -> tuple[Callable[[Array], PyTree], int]:
     """`draw(t)`, which gives the draws from step t on, and how many it gives."""
-    one = jax.eval_shape(lambda: protocol.draw(problem, method, key, 1))
+    one = jax.eval_shape(lambda: method.draw(problem, key, 1))
     width = max(1, sum(leaf.size for leaf in jax.tree.leaves(one)))
     chunks = max(1, -(-longest * width // CHUNK))
     size = max(1, -(-longest // chunks) if chunks <= 4 else CHUNK // width)  # Few draws to waste.
-    if protocol.draws_from_any_step(method):
+    if method.draws_from_any_step:
         size = _xla.divisible(size)
-        return lambda t: protocol.draw(problem, method, key, size, start=t), size
+        return lambda t: method.draw(problem, key, size, start=t), size
 
     def window(parts: list[PyTree], offset: Array) -> PyTree:
         joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, size), joined)
 
     if total and total * width <= DRAW_ALL_UP_TO:
-        everything = protocol.draw(problem, method, key, total)
+        everything = method.draw(problem, key, total)
         return lambda t: window([everything, everything], t), size
     # A user's `draw` can only start afresh, so each call gets a whole number of epochs.
-    epoch = max(1, round(1 / protocol.fixed_cost(problem, method)))
+    epoch = max(1, round(1 / (method.cost(problem) or 1.0)))
     if (both := math.lcm(epoch, problem.n, problem.d)) * width <= DRAW_ALL_UP_TO:
         epoch = both
     size = min(size, 4096)
@@ -58,23 +56,22 @@ def _drawer(
 
     def draw(t: Array) -> PyTree:
         keys = (jax.random.fold_in(key, t // length + k) for k in (0, 1))
-        return window([protocol.draw(problem, method, own, length) for own in keys], t % length)
+        return window([method.draw(problem, own, length) for own in keys], t % length)
 
     return draw, size
 
 
-def _steps(count: Array, problem: Any, boxed: Boxed, state: AnyState, draws: PyTree) -> Any:
-    method = boxed.open()
+def _steps(count: Array, problem: Any, method: Method, state: AnyState, draws: PyTree) -> Any:
     limit = max([len(leaf) for leaf in jax.tree.leaves(draws)], default=CHUNK)
 
     def draw(k: Array) -> PyTree:
         return jax.tree.map(lambda leaf: _xla.get(leaf, k), draws)
 
     def step(k: Array, state: AnyState) -> AnyState:
-        return protocol.update(problem, method, state, draw(k))
+        return method.update(problem, state, draw(k))
 
-    by_rows = isinstance(method, Sampled) and isinstance(problem, LinearModel)
-    if not (_xla.in_kernel() and by_rows and method.batch_size == 1 and problem.size > CACHED):
+    by_rows = method.samples_per_step == 1 and isinstance(problem, LinearModel)
+    if not (_xla.in_kernel() and by_rows and problem.size > CACHED):
         return _xla.loop(count, limit, step, state)
 
     # A step waits on memory for its sample. A block's samples, read in one go, arrive together.
@@ -91,7 +88,7 @@ def _steps(count: Array, problem: Any, boxed: Boxed, state: AnyState, draws: PyT
 
 def stepper(
     problem: Problem,
-    method: AnyMethod,
+    method: Method,
     key: PRNGKey,
     longest: int,
     total: int | None = None,
@@ -120,17 +117,17 @@ def _period(state: AnyState) -> int | None:
 
 def _step_by_step(
     problem: Problem,
-    method: AnyMethod,
+    method: Method,
     key: PRNGKey,
     longest: int,
     total: int | None,
     typical: int | None = None,
 ) -> Advance:
-    draw, size = _drawer(problem, method, key, typical or longest, total)
-    light = protocol.work(problem, method) <= KERNEL_WORK
+    draw, size = drawer(problem, method, key, typical or longest, total)
+    light = method.work(problem) <= KERNEL_WORK
 
     def chunk(state: AnyState, t: Array, count: Array) -> AnyState:
-        arguments = (count.astype(jnp.uint32), problem, Boxed.of(method), state, draw(t))
+        arguments = (count.astype(jnp.uint32), problem, method, state, draw(t))
         return _xla.fuse(_steps, *arguments) if light else _steps(*arguments)
 
     return _chunked(chunk, size, longest)
@@ -138,7 +135,7 @@ def _step_by_step(
 
 def _in_blocks(
     problem: Problem,
-    method: AnyMethod,
+    method: Method,
     key: PRNGKey,
     counts: np.ndarray,
     total: int | None,
@@ -155,8 +152,8 @@ def _in_blocks(
         length = _equal_part(between_chores, LONGEST_BLOCK)
     else:
         length = min(longest, BLOCK if longest >= 8 * BLOCK else SHORTEST_BLOCK)
-    draw, length = _drawer(problem, method, key, length, total)
-    step = _xla.deferring(functools.partial(protocol.update, problem, method))
+    draw, length = drawer(problem, method, key, length, total)
+    step = _xla.deferring(functools.partial(method.update, problem))
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(carry: PyTree, t: Array, count: Array) -> PyTree:
@@ -196,25 +193,29 @@ def checkpoints(steps: int, points: int) -> np.ndarray:
 
 def trajectory(
     problem: Problem,
-    method: AnyMethod,
+    method: Method,
     state: AnyState,
     key: PRNGKey,
     recorded: tuple[int, ...],
     measure: Callable[[AnyState], Records],
     start: int | Array | None = None,
+    fresh: bool = True,
 ) -> tuple[AnyState, Records]:
     """The last state, and `measure(state)` with the passes at each of the steps in `recorded`.
 
     `start` is the step whose draw comes first, by default the one that the state has reached.
+    A `fresh` state has just come from `init`, whose passes then count.
     """
     counts = np.diff(recorded, prepend=0)
     # A continued run takes the draws that follow, so it neither repeats them nor breaks an epoch.
-    continues = isinstance(state, State) and protocol.draws_from_any_step(method)
+    continues = isinstance(state, State) and method.draws_from_any_step
     first = start if start is not None else _xla.widest(state.step) if continues else 0
+    method, state = method.looped(problem, state, fresh)
     total = recorded[-1] + (first if isinstance(first, int) else 0)
 
     def record(state: AnyState, step: Array) -> Records:
-        return measure(state) | {"passes": protocol.passes(problem, method, state, step)}
+        passes = method.passes_after(problem, state, step)
+        return measure(method.own_state(state)) | {"passes": passes}
 
     def segments(advance: Advance, carry: Any, skip: int = 0) -> tuple[Any, Records]:
         def segment(carry: Any, span: tuple[Array, Array]) -> tuple[Any, Records]:
@@ -248,4 +249,5 @@ def trajectory(
             return lax.cond(_xla.widest(spoilt), step_by_step, lambda: (last, records))
         return last, records
 
-    return _xla.by_platform(step_by_step, in_blocks)
+    last, records = _xla.by_platform(step_by_step, in_blocks)
+    return method.own_state(last), records

@@ -10,11 +10,13 @@ from jax import Array
 
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed, Node, cast, static
-from vrjax._types import AnyMethod, AnyState, Params, PRNGKey, Scalar
-from vrjax.drivers.running import protocol
+from vrjax._types import AnyState, Params, PRNGKey, Scalar
+from vrjax.drivers.running import starting
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.sweeping.execute import execute, planned
 from vrjax.drivers.sweeping.job import Origin
+from vrjax.methods import Method
+from vrjax.methods.adapter import as_method
 from vrjax.problems.base import Problem
 from vrjax.theory.theorem import Setting, Theorem
 
@@ -33,11 +35,11 @@ class _Quantity(Node):
     f_star: Scalar
     steps: int = static()
 
-    def setting(self, problem: Problem, method: AnyMethod, key: PRNGKey | None = None) -> Setting:
+    def setting(self, problem: Problem, method: Method, key: PRNGKey | None = None) -> Setting:
         return Setting(
             problem=problem.for_needs(self.theorem.needs),
             boxed=Boxed.of(method),
-            initial=protocol.init(problem, method, self.start, key),
+            initial=method.first_state(problem, self.start, key),
             x0=problem.layout.shaped(problem.start if self.start is None else self.start),
             x_star=self.x_star,
             f_star=self.f_star,
@@ -45,7 +47,7 @@ class _Quantity(Node):
         )
 
     def measurer(
-        self, problem: Problem, method: AnyMethod, key: PRNGKey
+        self, problem: Problem, method: Method, key: PRNGKey
     ) -> Callable[[AnyState], dict[str, Array]]:
         s = self.setting(problem, method, key)
         return lambda state: {"quantity": jnp.asarray(self.theorem.quantity(s, state))}
@@ -69,7 +71,7 @@ def beside(
         raise InputError("no minimiser was found, so the theorem's bound is unknown; add l2")
     start = None if job.start is None else np.asarray(job.start)
     quantity = _Quantity(theorem, start, best.x, np.float64(best.value), job.recorded[-1])  # type: ignore[arg-type]
-    job = job.replace(method=Boxed.of(theorem.method_for(job.problem, job.method.open())))
+    job = job.replace(method=as_method(theorem.method_for(job.problem, job.method.given)))
     points = [
         dict(zip(origin.grid, row, strict=True)) for row in zip(*origin.grid.values(), strict=True)
     ]
@@ -111,10 +113,10 @@ def _checked(origin: Origin | None, theorem: Theorem) -> Origin:
             "a theorem needs the problem and the method, which curves from a file do not have. "
             "Plot the result of vr.sweep: with checkpoint=, the same call repeats no run"
         )
-    problem, method = origin.job.problem, origin.job.method.open()
+    problem, method = origin.job.problem, origin.job.method.given
     if theorem.bound is None and theorem.rate is None:
         raise UnsupportedError(f"the bound of {theorem.name} depends on the run; use vr.verify")
-    if isinstance(origin.job.start, protocol.RandomStart):
+    if isinstance(origin.job.start, starting.RandomStart):
         raise UnsupportedError("a theorem's bound is for one start, and here each seed has its own")
     if reason := next(filter(None, map(problem.lacks, theorem.needs)), None):
         raise UnsupportedError(f"{theorem.name} does not apply: {reason}")

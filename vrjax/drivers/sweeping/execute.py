@@ -6,15 +6,15 @@ import jax
 import numpy as np
 
 from vrjax._types import PRNGKey
-from vrjax.drivers.running import protocol
 from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.checkpoint import Checkpoint
 from vrjax.drivers.sweeping.job import Grid, Job
 from vrjax.drivers.sweeping.lanes import Plan
+from vrjax.methods.parts import inspection
 
 
 def planned(job: Job, grid: Grid, seeds: int, key: PRNGKey, max_bytes: float) -> Plan:
-    alike = not job.random_start and protocol.is_deterministic(job.problem, job.method.open())
+    alike = not job.random_start and inspection.is_deterministic(job.problem, job.method)
     return (_Repeated if alike and seeds > 1 else Plan)(job, grid, seeds, key, max_bytes)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax._tree import is_float, ravel
 from vrjax._types import Data, PRNGKey, Scalar
-from vrjax.drivers.running import protocol
+from vrjax.drivers.running import starting
 from vrjax.drivers.sweeping.job import Job
 from vrjax.drivers.sweeping.lanes import Plan
 from vrjax.problems.base import Problem
@@ -81,20 +81,20 @@ def _probes(job: Job, settings: dict[str, Scalar]) -> dict[str, Array]:
     problem, method = job.problem, job.configured(settings)
     somewhere = problem.start + jnp.cos(jnp.arange(problem.d, dtype=problem.dtype)) / problem.d
     somewhere = problem.prox_h(somewhere, 1e-3)
-    draws = protocol.draw(problem, method, jax.random.key(0), 3)
+    draws = method.draw(problem, jax.random.key(0), 3)
     state = jax.lax.scan(
-        lambda s, d: (protocol.update(problem, method, s, d), None), job.init(settings), draws, 3
+        lambda s, d: (method.update(problem, s, d), None), job.init(settings), draws, 3
     )[0]
     own = {name: fn(state) for name, fn in job.metrics.chosen if callable(fn)}
     own = jax.tree.map(lambda value: jnp.asarray(value).astype(problem.dtype), own)
     probes = {
         "problem": jnp.stack([problem.f(somewhere), problem.h(somewhere), somewhere.sum()]),
-        "method": protocol.point(problem, state)[:256],
+        "method": problem.flat(state.x)[:256],
         "metric": ravel([jnp.zeros(1, problem.dtype), own])[:256],
     }
-    if isinstance(job.start, protocol.RandomStart):
+    if isinstance(job.start, starting.RandomStart):
         probes["start"] = job.start.at(problem, jax.random.key(0))[:256]
-    if callable(schedule := getattr(method, "step_size", None)):
+    if callable(schedule := method.settings().get("step_size")):
         probes["schedule"] = jnp.stack([schedule(jnp.asarray(k)) for k in job.recorded[:256]])
     return {name: p if is_float(p) else p.astype(problem.dtype) for name, p in probes.items()}
 
@@ -104,21 +104,17 @@ def identify(
 ) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The facts and the probes that a checkpoint compares."""
     job = plan.job
-    method = job.method.open()
-    if dataclasses.is_dataclass(method):
-        settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-    else:
-        settings = method._asdict() if hasattr(method, "_asdict") else vars(method)
+    method, settings = job.method, job.method.settings()
     facts = {f"the problem's {name}": value for name, value in _problem(job.problem).items()}
     facts |= {f"method: {name}": _plain(value) for name, value in settings.items()}
     facts |= {
-        "method": type(method).__name__,
+        "method": method.name,
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "seeds": plan.seeds,
         "steps": job.recorded[-1],
         "points": len(job.recorded),
         "over": [[name, values.tolist()] for name, values in axes.items()],
         "metrics": [[name, _plain(metric)] for name, metric in job.metrics.chosen],
-        "x0": "code" if isinstance(job.start, protocol.RandomStart) else _plain(job.start),
+        "x0": "code" if isinstance(job.start, starting.RandomStart) else _plain(job.start),
     }
     return facts, jax.device_get(_probes(job, plan.settings(0)))

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._tree import Boxed, Node, static
-from vrjax._types import AnyMethod, AnyState, PRNGKey, Scalar
-from vrjax.drivers.running import counting, protocol
+from vrjax._tree import Node, static
+from vrjax._types import AnyState, PRNGKey, Scalar
+from vrjax.drivers.running import starting, stepping
+from vrjax.methods import Method
 from vrjax.problems.base import Problem
 
 Grid = dict[str, np.ndarray]  # The values of each setting that a sweep varies.
@@ -19,31 +20,31 @@ class Job(Node):
     """What every run of a sweep shares. `metrics.measurer` says what to record."""
 
     problem: Problem
-    method: Boxed
-    start: protocol.Start
+    method: Method
+    start: starting.Start
     metrics: Any  # `Metrics`, or anything else with its `measurer`.
     recorded: tuple[int, ...] = static()
 
-    def configured(self, settings: dict[str, Scalar]) -> AnyMethod:
-        return protocol.configured(self.method.open(), settings)
+    def configured(self, settings: dict[str, Scalar]) -> Method:
+        return self.method.configured(settings)
 
     @property
     def random_start(self) -> bool:
         """Whether the first state depends on the seed's key, so that seeds cannot share one."""
-        return isinstance(self.start, protocol.RandomStart) or protocol.is_keyed(self.method.open())
+        return isinstance(self.start, starting.RandomStart) or self.method.init_takes_key
 
     def init(self, settings: dict[str, Scalar], key: PRNGKey | None = None) -> AnyState:
-        return protocol.init(self.problem, self.configured(settings), self.start, key)
+        return starting.first_state(self.problem, self.configured(settings), self.start, key)
 
     def record(
         self, settings: dict[str, Scalar], state: AnyState, key: PRNGKey
     ) -> dict[str, Array]:
         method = self.configured(settings)
         measure = self.metrics.measurer(self.problem, method, key)
-        state, records = counting.trajectory(
+        state, records = stepping.trajectory(
             self.problem, method, state, key, self.recorded, measure
         )
-        return records | {FINITE: jnp.isfinite(protocol.point(self.problem, state)).all()}
+        return records | {FINITE: jnp.isfinite(self.problem.flat(state.x)).all()}
 
 
 class Origin(NamedTuple):

@@ -14,11 +14,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, PRNGKey, PyTree
-from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running import stepping
 from vrjax.drivers.running.stepping import Records
 from vrjax.drivers.sweeping.devices import Device, debugging, devices_for, memory_of, placed
 from vrjax.drivers.sweeping.job import Job
-from vrjax.methods.parts.sampled import Sampled
 from vrjax.problems.general import FiniteSum
 from vrjax.problems.storage import Dense
 
@@ -33,11 +32,7 @@ BATCH_WORK = 2**24  # Operations in one call: enough to hide its cost, few enoug
 @jax.jit
 def seed_keys(key: Array, seeds: Array) -> Array:
     """Each seed's key, as plain words. It depends on nothing else about the sweep."""
-    return jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(key, seeds))[:, :2]
-
-
-def _key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.vmap(lambda seed: _xla.key_words(jax.random.fold_in(key, seed)))(seeds)
 
 
 @functools.partial(jax.jit, static_argnames="where")
@@ -45,7 +40,7 @@ def vectorised(job: Job, settings: Settings, keys: Array, where: str = "unknown"
     """One lane for each key and its settings: the program that runs on each of several devices."""
 
     def run(settings: Settings, words: Array) -> Records:
-        return job.record(settings, job.init(settings, _key(words)), _key(words))
+        return job.record(settings, job.init(settings, _xla.key_of(words)), _xla.key_of(words))
 
     with _xla.placing(where):
         return jax.vmap(run)(settings, keys)
@@ -66,13 +61,13 @@ def _one_run(job: Job, settings: Settings, state: AnyState, key: PRNGKey) -> Rec
 @jax.jit
 def _in_turn(job: Job, settings: Settings, state: AnyState, keys: Array) -> Records:
     with _xla.placing("cpu"):
-        return lax.map(lambda key: _one_run(job, settings, state, _key(key)), keys)
+        return lax.map(lambda key: _one_run(job, settings, state, _xla.key_of(key)), keys)
 
 
 @jax.jit
 def _side_by_side(job: Job, settings: Settings, state: AnyState, keys: Array) -> Records:
     with _xla.placing("lanes"):
-        return jax.vmap(lambda key: _one_run(job, settings, state, _key(key)))(keys)
+        return jax.vmap(lambda key: _one_run(job, settings, state, _xla.key_of(key)))(keys)
 
 
 @jax.jit
@@ -83,10 +78,10 @@ def _measured(job: Job, settings: Settings, state: AnyState, key: PRNGKey) -> Re
 @jax.jit
 def _one_step(job: Job, settings: Settings, words: Array) -> AnyState:
     """A first step, to read what a step is made of."""
-    method, state = job.configured(settings), job.init(settings, _key(words))
-    draws = protocol.draw(job.problem, method, _key(words), 1)
+    method, state = job.configured(settings), job.init(settings, _xla.key_of(words))
+    draws = method.draw(job.problem, _xla.key_of(words), 1)
     with _xla.placing("plain"):
-        return protocol.update(job.problem, method, state, jax.tree.map(lambda a: a[0], draws))
+        return method.update(job.problem, state, jax.tree.map(lambda a: a[0], draws))
 
 
 def cores() -> int:
@@ -160,11 +155,11 @@ class Plan:
         job, x64 = jax.device_put(self.job, device), jax.enable_x64.value
         workers = int(max(1, min(cores(), min(self.spare, HOST_BYTES) // (3 * self.state_bytes))))
         method = self.job.configured(self.settings(0))
-        work = job.recorded[-1] * (protocol.work(self.job.problem, method) + 50)
+        work = job.recorded[-1] * (method.work(self.job.problem) + 50)
         share = self.seeds if self.size >= 4 * workers * self.seeds else -(-self.seeds // workers)
         # A step on a short dense row is one chain of dependent operations. Lanes overlap them.
         short = isinstance(getattr(job.problem, "X", None), Dense) and job.problem.d <= 32
-        lanes = short and isinstance(method, Sampled) and job.problem.size <= stepping.CACHED
+        lanes = short and method.samples_per_step > 0 and job.problem.size <= stepping.CACHED
         lanes = lanes and share >= 8 and self.size * job.recorded[-1] >= LANES_FROM
         most = LANES if lanes else BATCH_WORK // max(work, 1)
         if not lanes and share >= FEW_LANES and self._is_small_network():

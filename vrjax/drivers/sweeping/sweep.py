@@ -1,6 +1,5 @@
 """Many runs: seeds × a grid of settings."""
 
-import dataclasses
 import functools
 import math
 import os
@@ -12,10 +11,10 @@ import jax
 import numpy as np
 
 from vrjax import _checks
-from vrjax._errors import ConvergenceWarning, InputError, spelled, unknown
-from vrjax._tree import Boxed, traced
+from vrjax._errors import ConvergenceWarning, InputError, spelled
+from vrjax._tree import traced
 from vrjax._types import AnyMethod, Data, Params, PRNGKey
-from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running import starting, stepping
 from vrjax.drivers.running.metrics import NEED_REFERENCE, MetricChoice, Metrics
 from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
@@ -26,6 +25,8 @@ from vrjax.drivers.sweeping.execute import execute, planned
 from vrjax.drivers.sweeping.identity import identify
 from vrjax.drivers.sweeping.job import FINITE, Grid, Job, Origin
 from vrjax.methods import Method
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts.driven import COMPILED
 from vrjax.problems.base import Problem
 from vrjax.problems.general import FiniteDifference, Function
 
@@ -87,8 +88,10 @@ def sweep(
             default.
     """
     call = "sweep(problem, method, passes=...)"
-    original, (problem, v) = problem, protocol.prepared_at_random(problem, method, x0, call)
-    if traced(problem, Boxed.of(method), v):
+    starting.check_problem(problem, call)
+    method = as_method(method, call)
+    original, (problem, v) = problem, starting.prepared_at_random(problem, method, x0, call)
+    if traced(problem, method, v):
         raise InputError("sweep runs outside jit and vmap; inside them, use vmap over vr.run")
     seeds, key = _checks.count("seeds", seeds), _checks.key(key, call)
     axes = _axes(problem, method, over)
@@ -97,8 +100,8 @@ def sweep(
     length = _length(problem, method, grid, steps, passes)
     recorded = stepping.checkpoints(length, _checks.count("points", points))
     chosen = Metrics.of(metrics, ("value", "gap", "distance", "residual"))
-    job = Job(problem, Boxed.of(method), v, chosen, tuple(recorded.tolist()))
-    if seeds > 1 and (reason := protocol.shared_key(problem, method)):
+    job = Job(problem, method, v, chosen, tuple(recorded.tolist()))
+    if seeds > 1 and (reason := method.shared_key(problem)):
         warnings.warn(f"the seeds are not independent: {reason}", stacklevel=4)
     if chosen.uses(*NEED_REFERENCE):
         job = job.replace(
@@ -113,7 +116,7 @@ def sweep(
     shape = (*map(len, axes.values()), seeds)
     records = {
         name: values.reshape(shape + values.shape[1:])
-        for name, values in execute(plan, protocol.describe(method), saved).items()
+        for name, values in execute(plan, method.describe(), saved).items()
     }
     diverged = ~records.pop(FINITE)
     for name, metric in chosen.chosen:
@@ -125,7 +128,7 @@ def sweep(
         message = f"{diverged.sum()} of {diverged.size} runs diverged; see curves.diverged"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return Curves(
-        protocol.describe(method),
+        method.describe(),
         axes,
         recorded,
         {name: records[name] for name, _ in chosen.chosen},
@@ -136,42 +139,30 @@ def sweep(
     )
 
 
-def _axes(problem: Problem, method: AnyMethod, over: Mapping[str, Data] | None) -> Grid:
+def _axes(problem: Problem, method: Method, over: Mapping[str, Data] | None) -> Grid:
     if over is not None and not isinstance(over, Mapping):
         raise InputError('over maps settings to values, as in over={"step_size": [0.1, 0.2]}')
     if not over:
         return {}
-    compiled = "changes the compiled program: make one sweep for each value"
-    obstacles: dict[str, str | None]
-    if dataclasses.is_dataclass(method):
-        fields = dataclasses.fields(method)
-        obstacles = {f.name: compiled if "static" in f.metadata else None for f in fields}
-    else:
-        obstacles = dict.fromkeys(getattr(method, "_fields", None) or vars(method))
-    hint = ""
-    if isinstance(method, Method) and hasattr(method, "tunable"):
-        del obstacles["hyperparameters"], obstacles["optimizer"]
-        obstacles = method.tunable(problem) | obstacles
-        hint = ". To vary the optimizer's own, build it with optax.inject_hyperparams"
-    axes = {}
+    obstacles, axes = method.tunable(problem), {}
     for name, given in over.items():
         if name not in obstacles:
-            raise InputError(unknown(f"setting of {type(method).__name__}", name, obstacles) + hint)
+            raise method.no_such_setting(name, problem)
         values = np.asarray(given)
-        if reason := obstacles[name] or (compiled if values.dtype.kind not in "iuf" else None):
+        if reason := obstacles[name] or (COMPILED if values.dtype.kind not in "iuf" else None):
             raise InputError(f"{name} {reason}")
         if values.ndim != 1 or len(values) == 0:
             raise InputError(f"over[{name!r}] must be a non-empty list of numbers")
-        if np.isnan(values).any() and hint:
+        if np.isnan(values).any():
             raise InputError(f"over[{name!r}] holds NaN")
         for value in values.tolist():
-            protocol.configured(method, {name: value})  # The method checks its own settings.
+            method.configured({name: value})  # The method checks its own settings.
         axes[name] = values
     return axes
 
 
 def _length(
-    problem: Problem, method: AnyMethod, grid: Grid, steps: int | None, passes: float | None
+    problem: Problem, method: Method, grid: Grid, steps: int | None, passes: float | None
 ) -> int:
     if steps is not None and passes is not None:
         raise InputError("give steps or passes, not both")
@@ -179,8 +170,8 @@ def _length(
         return check_steps(steps)
     budget = _checks.number("passes", DEFAULT_PASSES if passes is None else passes, above=0)
     points = [dict(zip(grid, row, strict=True)) for row in zip(*grid.values(), strict=True)]
-    methods = [protocol.configured(method, settings) for settings in points] or [method]
-    cheapest = min(float(protocol.cost(problem, each)) for each in methods)
+    methods = [method.configured(settings) for settings in points] or [method]
+    cheapest = min(float(each.mean_cost(problem)) for each in methods)
     return check_steps(math.ceil(budget / cheapest - 1e-6))
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax import _checks
-from vrjax._types import Draw, Params, Scalar, Vector
+from vrjax._types import AnyState, Draw, Params, Scalar, Vector
 from vrjax.methods.parts.base import given_or
-from vrjax.methods.parts.coordinates import Coordinate, CoordinateState, Tracked, absorbed
+from vrjax.methods.parts.coordinates import CoordinateState, Coordinatewise, Tracked, absorbed
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 
@@ -31,7 +31,7 @@ class APPROXState(CoordinateState):
         return z.vector + self.last_theta**2 * u.vector
 
 
-class APPROX(Coordinate):
+class APPROX(Coordinatewise):
     """Accelerated proximal coordinate descent, for a smooth function plus a separable penalty.
 
     Algorithm: from θ = 1/d, y = (1 − θ)x + θz; z_j takes a prox step of length 1/(dθM_j) along
@@ -105,7 +105,7 @@ class TwoMomentaState(CoordinateState):
         return CoordinateState.settled(self.replace(vectors=(self.vectors[0], gap), scale=scale))
 
 
-class AcceleratedCoordinateDescent(Coordinate):
+class AcceleratedCoordinateDescent(Coordinatewise):
     """Coordinate descent with two momenta, for a smooth, strongly convex f with no penalty.
 
     Algorithm: with S = Σ√M_j, p_j = √M_j/S, θ = 2/(1 + √(1 + 4S²/μ)) and η = 1/(θS²),
@@ -140,6 +140,11 @@ class AcceleratedCoordinateDescent(Coordinate):
     def sampler(self, problem: Problem) -> tuple[str, int, int, Array]:
         roots = jnp.sqrt(positive(problem.constants.L_coordinates))
         return "weighted", problem.d, 1, roots / roots.sum()
+
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "mu":
+            return problem.constants.mu
+        return super().default(setting, problem, first)
 
     def init(self, problem: Problem, x0: Params = None) -> TwoMomentaState:
         x = self.start(problem, x0)

@@ -45,7 +45,7 @@ class _Block(Problem):
         return self.whole.compute(constant)
 
 
-class AlternatingMinimization(coordinates.Coordinate):
+class AlternatingMinimization(coordinates.Coordinatewise):
     """Exact minimisation over one block after another, for a smooth f plus a separable penalty.
 
     Algorithm: x_B⁺ minimises F over the block B, the rest held fixed. The minimiser comes from

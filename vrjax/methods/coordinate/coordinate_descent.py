@@ -11,7 +11,7 @@ from vrjax._errors import InputError
 from vrjax._tree import static, traced
 from vrjax._types import Data, Draw, Params, Scalar
 from vrjax.methods.parts import coordinates
-from vrjax.methods.parts.coordinates import Blocks, Coordinate, CoordinateState, Tracked
+from vrjax.methods.parts.coordinates import Blocks, CoordinateState, Coordinatewise, Tracked
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 
@@ -21,7 +21,7 @@ class DescentState(CoordinateState):
     step_sizes: Array  # θ/M for each block.
 
 
-class CoordinateDescent(Coordinate):
+class CoordinateDescent(Coordinatewise):
     """Coordinate descent, for a smooth function plus a separable penalty.
 
     Algorithm: x_j⁺ = prox(x_j − (θ/M_j)·∂_j f(x)), where j is a coordinate or a block, and M_j is

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax import _checks
-from vrjax._errors import UnsupportedError
 from vrjax._tree import static
-from vrjax._types import Draw, Params, PRNGKey, Scalar
+from vrjax._types import Draw, Params, Scalar
 from vrjax.methods.full_gradient.gradient_descent import ConstantState
-from vrjax.methods.parts import sampling
 from vrjax.methods.parts.base import PlainState, given_or, needs_step, smoothness
-from vrjax.methods.parts.coordinates import Coordinate, CoordinateState, Tracked
+from vrjax.methods.parts.coordinates import CoordinateState, Coordinatewise, Tracked
+from vrjax.methods.parts.sources import Direction
 from vrjax.problems.base import Problem
 
 
-class Sketched(Coordinate):
+class Sketched(Coordinatewise):
     step_size: Scalar | None = None
 
     step_divisor: ClassVar[float] = 1
@@ -40,6 +39,11 @@ class Sketched(Coordinate):
 class SketchState(CoordinateState):
     _: dataclasses.KW_ONLY
     step_size: Array
+
+    @property
+    def memory(self) -> Array:
+        """m, SEGA's memory of the gradient."""
+        return self.vectors[1].vector
 
 
 class CoordinateSGD(Sketched):
@@ -153,12 +157,8 @@ class RandomDirections(Sketched):
         x = self.start(problem, x0)
         return ConstantState.first(problem, vector=x, step_size=self.step(problem))
 
-    def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Array:
-        e = sampling.normals(key, steps, start, problem.d, problem.dtype)
-        return e / jnp.linalg.norm(e, axis=1, keepdims=True)
-
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
-        raise UnsupportedError("a random direction is a continuous draw")
+    def sources(self, problem: Problem) -> Direction:
+        return Direction("a random direction")
 
     def update(self, problem: Problem, state: ConstantState, draw: Draw) -> ConstantState:
         x, gamma, e = state.vector, state.step_size, jnp.asarray(draw, problem.dtype)

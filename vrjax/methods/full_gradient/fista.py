@@ -8,7 +8,7 @@ from jax import Array
 from vrjax import _checks
 from vrjax._errors import InputError
 from vrjax._tree import select, static
-from vrjax._types import Draw, Params, Scalar
+from vrjax._types import AnyState, Draw, Params, Scalar
 from vrjax.methods.parts import restart, search
 from vrjax.methods.parts.base import PlainState, given_or, needs_step, smoothness
 from vrjax.methods.parts.restart import Rule
@@ -64,6 +64,11 @@ class FISTA(search.Backtracking):
 
     def mean_cost(self, problem: Problem) -> float:
         return 1.0 if self.rule == "constant" else 2.0
+
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "L0" and self.rule == "backtracking":
+            return 1 / first.step_size
+        return super().default(setting, problem, first)
 
     def init(self, problem: Problem, x0: Params = None) -> FISTAState:
         x = self.start(problem, x0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax import _checks
-from vrjax._types import Draw, Params, Scalar
+from vrjax._types import AnyState, Draw, Params, Scalar
 from vrjax.methods.parts.base import Method, PlainState, given_or, smoothness
 from vrjax.problems.base import Problem
 from vrjax.schedules import Schedule
@@ -51,6 +51,11 @@ class Subgradient(Method):
     def __post_init__(self) -> None:
         if not callable(self.step_size):
             _checks.setting(self, "step_size", above=0)
+
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "step_size":
+            return lambda k: first.step_size / jnp.sqrt(k + 1.0)
+        return super().default(setting, problem, first)
 
     def init(self, problem: Problem, x0: Params = None) -> SubgradientState:
         x = self.start(problem, x0)

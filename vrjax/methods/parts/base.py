@@ -15,6 +15,8 @@ from vrjax import _xla
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Layout, Node, static, traced
 from vrjax._types import AnyState, Draw, Params, PRNGKey, PyTree, Scalar, Vector
+from vrjax.methods.parts.driven import Driven
+from vrjax.methods.parts.sources import Constant, Outcomes, drawn, listed
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 
@@ -75,25 +77,32 @@ class PlainState(State):
         return self.vector
 
 
-class Method(Node, abc.ABC):
+class Method(Driven):
     """A pure `init`, `draw` and `update`. A setting left as None comes from theory.
 
-    A subclass's annotated attributes are its settings. `draw` and `outcomes` here are those of a
-    deterministic method.
+    A subclass's annotated attributes are its settings. A random method says what a step draws in
+    `sources`, from which `draw`, `outcomes` and `randomness` follow.
     """
 
     _infers_static: ClassVar[bool] = True
     # Those classes, in order, which an error offers in place of a method that cannot run.
     catalogue: ClassVar[list[type["Method"]]] = []
 
-    @abc.abstractmethod
-    def init(self, problem: Problem, x0: Params = None) -> AnyState:
-        """The state before the first step. Its `x` is the iterate.
+    def sources(self, problem: Problem) -> PyTree:
+        """One step's draw, as a PyTree of the kinds in `sources.py`."""
+        return Constant()
+
+    def randomness(self, problem: Problem) -> PyTree:
+        """One step's draw as a PyTree of `vr.draws`, or an error if it is not made of those.
 
         Args:
             problem: the problem to minimise.
-            x0: the starting point. The default is `problem.x0`.
         """
+        sources = self.sources(problem)
+        for source in jax.tree.leaves(sources):
+            if source.irregular:
+                raise UnsupportedError(f"{self.describe()} is not symmetric: {source.irregular}")
+        return sources
 
     def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Draw:
         """All the randomness of some steps, along a leading axis.
@@ -104,25 +113,15 @@ class Method(Node, abc.ABC):
             steps: how many steps to draw for.
             start: the number of the first of them. The default is 0.
         """
-        return jnp.zeros(steps, jnp.int32)
+        return drawn(self.sources(problem), problem, key, steps, start)
 
-    @abc.abstractmethod
-    def update(self, problem: Problem, state: AnyState, draw: Draw) -> AnyState:
-        """The state after one step. Randomness enters through `draw` alone.
-
-        Args:
-            problem: the problem to minimise.
-            state: the state from `init`, or from the last `update`.
-            draw: one step's part of what `draw` gave.
-        """
-
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
+    def outcomes(self, problem: Problem) -> Outcomes:
         """Every possible draw, along a leading axis, and the probability of each.
 
         Args:
             problem: the problem to minimise.
         """
-        return jnp.zeros(1, jnp.int32), jnp.ones(1, problem.dtype)
+        return listed(self.sources(problem), problem)
 
     def cost(self, problem: Problem) -> float:
         """The passes that every step takes."""
@@ -144,6 +143,18 @@ class Method(Node, abc.ABC):
             state: the state that the run has reached.
         """
         return state.step.astype(problem.dtype) * self.cost(problem) + state.spent
+
+    def passes_after(self, problem: Problem, state: AnyState, steps: Array) -> Array:
+        """`passes`, for a driver, which also knows the steps that it has taken."""
+        return self.passes(problem, state)
+
+    def looped(self, problem: Problem, state: AnyState, fresh: bool) -> tuple["Method", AnyState]:
+        """The method and the state to run a loop on. A `fresh` state has just come from `init`."""
+        return self, state
+
+    def own_state(self, state: AnyState) -> AnyState:
+        """The state as the user knows it, from the form that `looped` gave it."""
+        return state
 
     def needs(self) -> tuple[str, ...]:
         """The features, as `Problem.lacks` names them, without which the method cannot run."""

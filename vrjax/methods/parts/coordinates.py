@@ -12,9 +12,9 @@ from jax import Array, lax
 from vrjax import _checks, _xla
 from vrjax._errors import InputError
 from vrjax._tree import Node, is_float
-from vrjax._types import Draw, PRNGKey, PyTree, Scalar, Vector
-from vrjax.methods.parts import sampling
+from vrjax._types import Draw, PyTree, Vector
 from vrjax.methods.parts.base import Method, State
+from vrjax.methods.parts.sources import Choice, Coordinate
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import spectrum
 
@@ -116,7 +116,7 @@ class CoordinateState(State):
         return Block(problem, self.columns, draw, indices, vectors, tuple(old for _, old in read))
 
 
-class Coordinate(Method):
+class Coordinatewise(Method):
     """A method whose draw is the index of a coordinate, or of a block."""
 
     def sampler(self, problem: Problem) -> tuple[str, int, int, Array | None]:
@@ -126,12 +126,11 @@ class Coordinate(Method):
     def cost(self, problem: Problem) -> float:
         return 1 / problem.d
 
-    def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Draw:
+    def sources(self, problem: Problem) -> PyTree:
         order, count, batch, p = self.sampler(problem)
-        return sampling.indices(order, key, count, steps, start, batch, p)
-
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
-        return sampling.every_index(*self.sampler(problem), problem.dtype)
+        if order == "random" and p is None and count == problem.d:
+            return Coordinate(None if batch == 1 else batch)
+        return Choice(order, count, batch, lambda: p)
 
 
 def frozen_blocks(blocks: Blocks) -> Blocks:

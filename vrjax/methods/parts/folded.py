@@ -15,7 +15,7 @@ def folds(problem: Problem) -> bool:
     """Whether `folded_step` is the fastest step on the whole vector."""
     if not (isinstance(problem, LinearModel) and isinstance(problem.X, Sparse)):
         return False
-    return _xla.in_kernel() and not problem.X.narrow
+    return _xla.in_kernel() and not problem.X.narrow and not problem.l2.ndim
 
 
 def folded_step(

@@ -224,7 +224,9 @@ def _shrinkage(problem: Problem) -> tuple[Scalar, Scalar] | None:
             levels = (strength, 0.0)
         case ElasticNet(l1, l2):
             levels = (l1, l2)
-    return None if levels is None or any(map(jnp.ndim, levels)) else levels
+    if levels is None or any(map(jnp.ndim, (*levels, problem.l1, problem.l2))):
+        return None
+    return levels
 
 
 def lazy_iterate(problem: SparseModel, point: Vector, memory: Vector) -> Lazy | None:

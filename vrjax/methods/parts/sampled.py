@@ -1,6 +1,7 @@
 """What the methods that sample a sum share: batches, sampling, and snapshots by coin."""
 
 import dataclasses
+import functools
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -8,11 +9,11 @@ from jax import Array
 
 from vrjax import _checks
 from vrjax._tree import static
-from vrjax._types import Draw, PRNGKey, PyTree, Scalar, Vector
-from vrjax.methods.parts import sampling
+from vrjax._types import AnyState, Draw, PyTree, Scalar, Vector
 from vrjax.methods.parts.base import Method, State, given_or, needs_step
 from vrjax.methods.parts.estimators import Minibatch
 from vrjax.methods.parts.iterates import Iterate
+from vrjax.methods.parts.sources import Choice, Coin, Sample
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 
@@ -83,13 +84,15 @@ class Sampled(Method):
         worst = (L if weights is None else L * weights).max()
         return positive(worst if b == 1 else worst / b + (1 - 1 / b) * problem.constants.L)
 
-    def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Draw:
-        p = self.probabilities(problem)
-        return sampling.indices(self.sampling, key, problem.n, steps, start, self.batch_size, p)
+    @property
+    def samples_per_step(self) -> int:
+        return self.batch_size
 
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
-        p = self.probabilities(problem)
-        return sampling.every_index(self.sampling, problem.n, self.batch_size, p, problem.dtype)
+    def sources(self, problem: Problem) -> PyTree:
+        probabilities = functools.partial(self.probabilities, problem)
+        if self.sampling == "uniform" and probabilities() is None:
+            return Sample(None if self.batch_size == 1 else self.batch_size)
+        return Choice(self.sampling, problem.n, self.batch_size, probabilities)
 
 
 class Stepped(Sampled):
@@ -138,15 +141,13 @@ class Loopless(Sampled):
     def mean_cost(self, problem: Problem) -> Scalar:
         return self.cost(problem) + self.chance(problem)
 
-    def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Draw:
-        coin = sampling.fractions(key, steps, start, problem.dtype) <= self.chance(problem)
-        return super().draw(problem, key, steps, start), coin
+    def sources(self, problem: Problem) -> PyTree:
+        return super().sources(problem), Coin(self.chance(problem))
 
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
-        draws, odds = super().outcomes(problem)
-        p = jnp.asarray(self.chance(problem), problem.dtype)
-        both = (jnp.concatenate([draws, draws]), jnp.arange(2 * len(odds)) >= len(odds))
-        return both, jnp.concatenate([(1 - p) * odds, p * odds])
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "p":
+            return self.chance(problem)
+        return super().default(setting, problem, first)
 
 
 class Epochs(Stepped):
@@ -171,3 +172,8 @@ class Epochs(Stepped):
 
     def mean_cost(self, problem: Problem) -> Scalar:
         return self.cost(problem) + 1 / self.length(problem)
+
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "epoch_length":
+            return self.length(problem)
+        return super().default(setting, problem, first)

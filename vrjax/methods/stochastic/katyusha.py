@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax import _checks
-from vrjax._types import Draw, Params, Scalar, Vector
+from vrjax._types import AnyState, Draw, Params, Scalar, Vector
 from vrjax.methods.parts import snapshots
 from vrjax.methods.parts.base import PlainState, given_or
 from vrjax.methods.parts.estimators import Minibatch
@@ -64,6 +64,11 @@ class Katyusha(Loopless):
 
     def needs(self) -> tuple[str, ...]:
         return (*super().needs(), "smoothness") + ("strong convexity",) * (self.mu is None)
+
+    def default(self, setting: str, problem: Problem, first: AnyState) -> Scalar | None:
+        if setting == "mu":
+            return problem.constants.mu
+        return super().default(setting, problem, first)
 
     def init(self, problem: Problem, x0: Params = None) -> KatyushaState:
         x, L = self.start(problem, x0), self.smoothness(problem)

@@ -3,13 +3,11 @@
 import dataclasses
 from typing import ClassVar
 
-from jax import Array
-
-from vrjax._errors import UnsupportedError
-from vrjax._types import Draw, Params, PRNGKey, Scalar, Vector
-from vrjax.methods.parts import sampling, snapshots
+from vrjax._types import Draw, Params, PyTree, Vector
+from vrjax.methods.parts import snapshots
 from vrjax.methods.parts.iterates import Iterate, iterate, visit
 from vrjax.methods.parts.sampled import Epochs, SampledState
+from vrjax.methods.parts.sources import Fraction
 from vrjax.problems.base import Problem
 
 
@@ -67,16 +65,9 @@ class SARAH(Epochs):
             snapshot=x,
         )
 
-    def draw(self, problem: Problem, key: PRNGKey, steps: int, start: Scalar = 0) -> Draw:
-        index = super().draw(problem, key, steps, start)
-        if self.snapshot == "last":
-            return index
-        return index, sampling.fractions(key, steps, start, problem.dtype)
-
-    def outcomes(self, problem: Problem) -> tuple[Draw, Array]:
-        if self.snapshot == "random":
-            raise UnsupportedError("the draw that picks a random snapshot is continuous")
-        return super().outcomes(problem)
+    def sources(self, problem: Problem) -> PyTree:
+        index = super().sources(problem)
+        return index if self.snapshot == "last" else (index, Fraction("picking a random snapshot"))
 
     def update(self, problem: Problem, state: SARAHState, draw: Draw) -> SARAHState:
         random = self.snapshot == "random"

@@ -15,6 +15,7 @@ from vrjax.methods.parts.base import given_or
 from vrjax.methods.parts.duals import CentredDualState, DualCoordinate, DualState
 from vrjax.methods.parts.sampled import Sampled
 from vrjax.methods.parts.tables import Table
+from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.penalties import soft
 
@@ -70,6 +71,9 @@ class SDCA(Sampled):
 
     def needs(self) -> tuple[str, ...]:
         return ("dual", *super().needs()) + ("smoothness",) * self.accelerated
+
+    def default_start(self, problem: Problem) -> None:
+        return None  # The dual starts at 0.
 
     def init(self, problem: LinearModel, x0: Params = None) -> DualState:  # type: ignore[override]
         x = self.start(problem, x0)
@@ -138,6 +142,9 @@ class SDCA(Sampled):
             state: a state of this method on it.
         """
         return problem.F(state.point) - self.dual_value(problem, state)
+
+    def gap_bound(self, problem: LinearModel, state: DualState) -> Array:  # type: ignore[override]
+        return self.duality_gap(problem, state)
 
 
 def _next_centre(root: Array, x: Vector, previous: Vector, centre: Vector) -> Vector:

@@ -98,7 +98,7 @@ def _sketch(kind: type, times: int) -> Any:
 
 
 def _sega_lyapunov(s: Setting, state: AnyState) -> Array:
-    error = state.vectors[1].vector - s.problem.df(star(s))
+    error = state.memory - s.problem.df(star(s))
     return s.distance(state.x) + (2 * s.problem.d * gamma(s)) ** 2 * (error**2).sum()
 
 

@@ -3,35 +3,29 @@
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._errors import InputError, UnsupportedError
+from vrjax._errors import InputError
 from vrjax._tree import Boxed
 from vrjax._types import AnyMethod, Draw, PRNGKey
 from vrjax._xla.effort import Program, host
-from vrjax.drivers.running import protocol
+from vrjax.methods import Method
+from vrjax.methods.adapter import as_method
 from vrjax.methods.parts.sampling import DependentDraws
+from vrjax.methods.parts.sources import UnknownDraws as UnknownDraws
 from vrjax.problems.base import Problem
 
 TESTED = 2**19  # Steps drawn to test a user's `draw`.
 SURPRISE = 28.0  # An outcome's count is wrong if its chance is below exp(−SURPRISE).
 
 
-class UnknownDraws(UnsupportedError):
-    """Nothing shows that the method's successive draws are independent."""
-
-
 def outcomes(problem: Problem, method: AnyMethod) -> tuple[Draw, Array]:
     """The method's own list of one step's draws and their probabilities, taken on trust."""
-    if protocol.is_keyed(method):
+    method = as_method(method)
+    if method.init_takes_key:
         raise UnknownDraws("the optimizer makes random numbers of its own")
-    if protocol.has_own(method, "outcomes"):
-        return method.outcomes(problem)
-    if not hasattr(method, "draw"):
-        return jnp.zeros(1, jnp.int32), jnp.ones(1, problem.dtype)
-    raise UnknownDraws(f"{type(method).__name__} does not list the outcomes of its draw")
+    return method.outcomes(problem)
 
 
 def checked_outcomes(
@@ -48,15 +42,16 @@ def checked_outcomes(
         InputError: if the probabilities do not sum to 1, or are not those of `draw`.
         DependentDraws: if successive draws are not independent and alike.
         UnknownDraws: if the method lists no outcomes, or has randomness outside its draws.
-        UnsupportedError: if a built-in method's draws are independent, but too many to list.
+        UnsupportedError: if the draws are independent, but too many to list.
     """
-    if reason := protocol.shared_key(problem, method):
+    method = as_method(method)
+    if reason := method.shared_key(problem):
         raise UnknownDraws(reason)
-    if built_in(method, "draw") and built_in(method, "outcomes"):
+    if not method.outcomes_by_hand:
         return host(_listed.quick(problem, Boxed.of(method)))
-    name = type(method).__name__
+    name = method.name
     listed, odds = well_formed(problem, method)
-    if not hasattr(method, "draw") or not jax.tree.leaves(listed):
+    if not jax.tree.leaves(listed):
         return listed, odds
     drawn, shape = _tested(problem, method, steps)
     shapes = [[a.shape[k:] for a in jax.tree.leaves(t)] for k, t in ((2, drawn), (1, listed))]
@@ -82,9 +77,9 @@ def checked_outcomes(
     return listed, odds
 
 
-def seem_independent(problem: Problem, method: AnyMethod, steps: int = 0) -> bool:
+def seem_independent(problem: Problem, method: Method, steps: int = 0) -> bool:
     """Whether one step's expectation can be sampled, for a method that lists no outcomes."""
-    if protocol.is_keyed(method):
+    if method.init_takes_key:
         return False
     drawn, shape = _tested(problem, method, steps)
     for leaf in jax.tree.leaves(drawn):
@@ -98,18 +93,14 @@ def seem_independent(problem: Problem, method: AnyMethod, steps: int = 0) -> boo
     return True
 
 
-def _tested(problem: Problem, method: AnyMethod, steps: int) -> tuple[Draw, tuple[int, int]]:
+def _tested(problem: Problem, method: Method, steps: int) -> tuple[Draw, tuple[int, int]]:
     """The draws of many runs of several epochs, and the number of runs and of steps."""
     length = int(np.clip(max(4 * max(problem.n, problem.d), min(steps, 2**13)), 1024, 2**16))
-    one = jax.eval_shape(lambda: protocol.draw(problem, method, jax.random.key(0), 1))
+    one = jax.eval_shape(lambda: method.draw(problem, jax.random.key(0), 1))
     width = max(1, sum(a.size for a in jax.tree.leaves(one)))
     length = min(length, max(64, 2**19 // width))
     runs = max(32, TESTED // (length * -(-width // 8)))
     return host(_sequences.quick(problem, Boxed.of(method), runs, length)), (runs, length)
-
-
-def built_in(method: AnyMethod, name: str) -> bool:
-    return getattr(getattr(method, name, None), "__module__", "").startswith("vrjax.")
 
 
 @Program
@@ -120,19 +111,19 @@ def _listed(problem: Problem, boxed: Boxed) -> tuple[Draw, Array]:
 @Program.static("runs", "length")
 def _sequences(problem: Problem, boxed: Boxed, runs: int, length: int) -> Draw:
     keys = jax.random.split(jax.random.key(0), runs)
-    return jax.lax.map(lambda key: protocol.draw(problem, boxed.open(), key, length), keys)
+    return jax.lax.map(lambda key: boxed.open().draw(problem, key, length), keys)
 
 
 @Program.static("count")
 def sampled(problem: Problem, boxed: Boxed, key: PRNGKey, stream: int, count: int) -> Draw:
     """`count` draws, independent of those of any run and of any other `stream`."""
     key = jax.random.fold_in(jax.random.fold_in(key, np.uint32(2**32 - 1)), stream)
-    return protocol.draw(problem, boxed.open(), key, count)
+    return boxed.open().draw(problem, key, count)
 
 
-def well_formed(problem: Problem, method: AnyMethod) -> tuple[Draw, np.ndarray]:
+def well_formed(problem: Problem, method: Method) -> tuple[Draw, np.ndarray]:
     """`outcomes`, if they are a probability distribution."""
-    name, pair = type(method).__name__, outcomes(problem, method)
+    name, pair = method.name, outcomes(problem, method)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"{name}.outcomes must return a pair: the draws and their probabilities")
     listed, odds = host(pair[0]), np.asarray(pair[1], float)

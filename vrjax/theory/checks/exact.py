@@ -13,8 +13,9 @@ from vrjax import _checks, _xla
 from vrjax._errors import UnsupportedError
 from vrjax._tree import Boxed, Layout, is_float, ravel
 from vrjax._types import AnyMethod, AnyState, Draw, Params, Vector
-from vrjax.drivers.running import protocol
+from vrjax.drivers.running import starting
 from vrjax.drivers.solving.reference import reference
+from vrjax.methods.adapter import as_method
 from vrjax.methods.parts.base import State
 from vrjax.methods.parts.sampled import Epochs
 from vrjax.problems.base import Problem
@@ -50,7 +51,7 @@ class _System:
     def _update(self, leaves: list[Array], draw: Draw) -> list[Array]:
         with _xla.placing("plain"):
             state = jax.tree.unflatten(self.structure, leaves)
-            state = protocol.update(self.problem, self.method, state, draw)
+            state = self.method.update(self.problem, state, draw)
         return jax.tree.leaves(_canonical(state))
 
     def split(self, leaves: list[Array]) -> tuple[Array, list[Array]]:
@@ -142,8 +143,9 @@ def expectations(
 def _prepared(
     problem: Problem, method: AnyMethod, x0: Params, call: str, steps: int = 0
 ) -> tuple[Problem, Vector | None]:
-    protocol.check_problem(problem, call)
-    problem, v = protocol.prepared(problem.astype(jnp.float64), method, x0, call)
+    starting.check_problem(problem, call)
+    method = as_method(method, call)
+    problem, v = starting.prepared(problem.astype(jnp.float64), method, x0, call)
     if problem.penalised:
         raise UnsupportedError(
             "a prox is not affine, so exact moments need a problem with no penalty"
@@ -154,7 +156,7 @@ def _prepared(
 
 def _not_affine(method: AnyMethod) -> UnsupportedError:
     return UnsupportedError(
-        f"the update of {protocol.describe(method)} is not affine in its state here. "
+        f"the update of {method.describe()} is not affine in its state here. "
         "Use a quadratic or least-squares problem, or sample with vr.sweep"
     )
 
@@ -162,9 +164,9 @@ def _not_affine(method: AnyMethod) -> UnsupportedError:
 @functools.partial(jax.jit, static_argnums=4)
 def _distances(problem: Problem, boxed: Boxed, v: Vector | None, x_star: Params, steps: int) -> Any:
     def read(state: AnyState) -> Array:
-        return jnp.square(protocol.point(problem, state) - problem.flat(x_star)).sum()
+        return jnp.square(problem.flat(state.x) - problem.flat(x_star)).sum()
 
-    return expectations(problem, boxed.open(), protocol.init(problem, boxed.open(), v), read, steps)
+    return expectations(problem, boxed.open(), boxed.open().first_state(problem, v), read, steps)
 
 
 def exact_curve(
@@ -184,16 +186,16 @@ def exact_curve(
     with jax.enable_x64(True):
         steps = _checks.count("steps", steps, 0)
         wide, v = _prepared(problem, method, x0, "exact_curve(problem, method, steps=...)", steps)
-        curve, valid = _distances(wide, Boxed.of(method), v, reference(problem).x, steps)
+        curve, valid = _distances(wide, Boxed.of(as_method(method)), v, reference(problem).x, steps)
     if not valid:
-        raise _not_affine(method)
+        raise _not_affine(as_method(method))
     return np.asarray(curve)
 
 
 @jax.jit
 def _maps(problem: Problem, boxed: Boxed, v: Vector | None) -> Any:
     """Each outcome's matrix at two successive states, its first move, its odds, and ∂x/∂state."""
-    system = _System(problem, boxed.open(), protocol.init(problem, boxed.open(), v))
+    system = _System(problem, boxed.open(), boxed.open().first_state(problem, v))
 
     def matrices(carry: tuple[Array, list[Array]], _: None) -> Any:
         def outcome(draw: Draw) -> Any:
@@ -208,7 +210,7 @@ def _maps(problem: Problem, boxed: Boxed, v: Vector | None) -> Any:
 
     z, counters = system.split(system.leaves)
     A, moves = lax.scan(matrices, (z, counters), length=3)[1]
-    reads = jax.jacfwd(lambda z: protocol.point(problem, system.state(z, counters)))(z)
+    reads = jax.jacfwd(lambda z: problem.flat(system.state(z, counters).x))(z)
     return A, moves[0], system.odds, reads
 
 
@@ -241,14 +243,14 @@ def exact_rate(problem: Problem, method: AnyMethod, *, x0: Params = None) -> flo
 
     with jax.enable_x64(True):
         problem, v = _prepared(problem, method, x0, "exact_rate(problem, method)")
-        A, moves, odds, reads = jax.device_get(_maps(problem, Boxed.of(method), v))
+        A, moves, odds, reads = jax.device_get(_maps(problem, Boxed.of(as_method(method)), v))
     # A setting that is itself a leaf of the state, and never moves, is dropped by the closures.
     reached = _closure(A[0], moves[odds > 0])
     A, reads = reached @ A[:, odds > 0] @ reached.T, reads @ reached.T
     varies = isinstance(method, Epochs) or callable(getattr(method, "step_size", None))
     if varies or not np.allclose(A, A[0], rtol=1e-9, atol=1e-12):
         raise UnsupportedError(
-            f"{protocol.describe(method)} is not one affine map at every step here"
+            f"{as_method(method).describe()} is not one affine map at every step here"
         )
     seen = _closure(A[0].transpose(0, 2, 1), reads) if len(reached) else reached
     if not len(seen):

@@ -13,7 +13,7 @@ from vrjax import _xla
 from vrjax._tree import Boxed
 from vrjax._types import AnyState, Draw, PRNGKey
 from vrjax._xla.effort import Program, host
-from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running import stepping
 from vrjax.drivers.sweeping import bands
 from vrjax.problems.base import Problem
 from vrjax.theory.checks import draws
@@ -49,7 +49,7 @@ class Contraction(NamedTuple):
 
 
 def _steps(count: Array, problem: Problem, boxed: Boxed, state: AnyState, draw: Draw) -> AnyState:
-    return _xla.loop(count, 1, lambda _, s: protocol.update(problem, boxed.open(), s, draw), state)
+    return _xla.loop(count, 1, lambda _, s: boxed.open().update(problem, s, draw), state)
 
 
 @Program.static("batch", "kernel")
@@ -63,7 +63,7 @@ def _expanded(
     def step(option: tuple[Draw, Array]) -> Slim:
         if kernel:
             return evidence.slim(_xla.fuse(_steps, once, problem, boxed, state, option[0]))
-        return evidence.slim(protocol.update(problem, boxed.open(), state, option[0]))
+        return evidence.slim(boxed.open().update(problem, state, option[0]))
 
     with _xla.placing("cpu" if kernel else "plain"):
         after = lax.map(step, (options, odds))  # The odds give the length, if a draw is empty.

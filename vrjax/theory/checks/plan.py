@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax._errors import InputError
-from vrjax._types import AnyMethod
-from vrjax.drivers.running import protocol
+from vrjax.methods import Method
 from vrjax.problems.base import Problem
 from vrjax.theory.checks.bounds import POINTS, Bounds, dips, nearest, spread
 from vrjax.theory.checks.runs import Costs
@@ -25,11 +24,11 @@ class Plan(NamedTuple):
     complete: bool  # Whether no step that the claim is about is left out.
 
 
-def budget(problem: Problem, method: AnyMethod, theorem: Theorem, seeds: int) -> int:
+def budget(problem: Problem, method: Method, theorem: Theorem, seeds: int) -> int:
     """The most steps that a run takes by default."""
     if theorem.best:
         return 200
-    cost, work = protocol.fixed_cost(problem, method), protocol.work(problem, method)
+    cost, work = method.cost(problem) or 1.0, method.work(problem)
     affordable = WORK / (seeds * (work + 100))
     return int(max(min(affordable, max(1000, 300 / cost)), 3 * problem.size / work, 20))
 

@@ -18,10 +18,9 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, Draw, PRNGKey, PyTree
 from vrjax._xla.effort import Program, host, size
-from vrjax.drivers.running import protocol, stepping
+from vrjax.drivers.running import stepping
 from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
-from vrjax.methods import Method
 from vrjax.theory.checks.evidence import Evidence, Slim
 from vrjax.theory.checks.setting import first_state, first_step
 
@@ -35,7 +34,7 @@ def measured(evidence: Evidence, slim: Slim) -> dict[str, Array]:
     """The evidence at a state, and the iterate's largest entry, which shows if it has diverged."""
     state = evidence.whole(slim)
     with _xla.placing("plain"):
-        size = jnp.abs(protocol.point(evidence.setting.problem, state)).max()
+        size = jnp.abs(evidence.setting.problem.flat(state.x)).max()
         return evidence.at(state) | {"size": size}
 
 
@@ -71,10 +70,10 @@ def _block(
     def run(lane: tuple[Slim, Array]) -> tuple[Slim, Slim]:
         own = seed_key(key, lane[1])
         if layout.longest is None:
-            draw, length = stepping._drawer(problem, method, own, layout.block, layout.total)
+            draw, length = stepping.drawer(problem, method, own, layout.block, layout.total)
 
             def step(slim: Slim, one: Draw) -> tuple[Slim, Slim]:
-                state = protocol.update(problem, method, evidence.whole(slim), one)
+                state = method.update(problem, evidence.whole(slim), one)
                 return evidence.slim(state), slim
 
             return lax.scan(step, lane[0], draw(spans[0, 0]), length)
@@ -95,7 +94,7 @@ def _block(
     with _xla.placing("plain"):
         records = each(lambda state: measured(evidence, state), flat, layout.batch)
         if layout.lowest:
-            points = each(lambda a: protocol.point(problem, evidence.whole(a)), flat, layout.batch)
+            points = each(lambda a: problem.flat(evidence.whole(a).x), flat, layout.batch)
             values = each(problem.F, points, layout.batch)
             values = jnp.where(jnp.isnan(values), jnp.inf, values)
             lowest = values.min(), points[values.argmin()]
@@ -106,8 +105,7 @@ def _block(
 
 def seed_key(key: PRNGKey, seed: Array) -> PRNGKey:
     """The key that a sweep gives this seed."""
-    words = jax.random.key_data(jax.random.fold_in(key, seed))[:2]
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return _xla.key_of(_xla.key_words(jax.random.fold_in(key, seed)))
 
 
 class Costs(NamedTuple):
@@ -135,11 +133,11 @@ class Costs(NamedTuple):
         cost, state = size(traced.jaxpr.jaxpr), sum(a.size for a in slim)
         record = sum(info.size for info in traced.out_info.values())
         method, measure, held = s.boxed.open(), cost.operations, cost.largest
-        step, branches = protocol.work(s.problem, method) + 30, 0.0
+        step, branches = method.work(s.problem) + 30, 0.0
         if lowest:
             cost = size(jax.make_jaxpr(s.problem.F)(s.problem.start).jaxpr)
             measure, held = measure + cost.operations, max(held, cost.largest)
-        if not isinstance(method, Method):
+        if not method.visits_lanes:
             cost = size(jax.make_jaxpr(first_step)(s.initial, s.problem, s.boxed).jaxpr)
             branches, held = max(cost.operations - 8 * step, 0), max(held, cost.largest)
         return cls(step, measure + state, held + state, record, branches)
@@ -243,7 +241,7 @@ class Runs:
     def _starts(self, evidence: Evidence, seeds: np.ndarray) -> Slim:
         s = evidence.setting
         states = [host(evidence.slim(s.initial))] * len(seeds)
-        if protocol.is_keyed(s.boxed.open()):
+        if s.boxed.open().init_takes_key:
             v = s.problem.flat(s.x0)
             states = [
                 host(evidence.slim(first_state(s.problem, s.boxed, v, seed_key(self.key, seed))))

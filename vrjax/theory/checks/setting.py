@@ -13,7 +13,6 @@ from vrjax._errors import InputError
 from vrjax._tree import Boxed
 from vrjax._types import AnyState, PRNGKey, Vector
 from vrjax._xla.effort import Program, host
-from vrjax.drivers.running import protocol
 from vrjax.drivers.solving.reference import Reference, reference
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
@@ -73,15 +72,15 @@ def may_be_local(problem: Problem, best: Reference) -> bool:
 def first_step(state: AnyState, problem: Problem, boxed: Boxed) -> AnyState:
     """A step with any draw, for a trace that shows what steps do."""
     with _xla.placing("plain"):
-        draws = protocol.draw(problem, boxed.open(), jax.random.key(0), 1)
-        return protocol.update(problem, boxed.open(), state, jax.tree.map(lambda a: a[0], draws))
+        draws = boxed.open().draw(problem, jax.random.key(0), 1)
+        return boxed.open().update(problem, state, jax.tree.map(lambda a: a[0], draws))
 
 
 @Program
 def _first(problem: Problem, boxed: Boxed, v: Vector | None, key: PRNGKey | None) -> AnyState:
     method = boxed.open()
     with _xla.placing("plain"):
-        state = jax.tree.map(jnp.asarray, protocol.init(problem, method, v, key))
+        state = jax.tree.map(jnp.asarray, method.first_state(problem, v, key))
         if not any(jax.typeof(leaf).weak_type for leaf in jax.tree.leaves(state)):
             return state
 
@@ -116,7 +115,7 @@ def _fixed(s: Setting) -> tuple[int, ...]:
     """The large leaves of the state that a step hands on as they are, such as X's columns."""
     leaves, method = jax.tree.leaves(s.initial), s.boxed.open()
     large = [k for k, leaf in enumerate(leaves) if leaf.size > 1024]
-    if not large or protocol.is_keyed(method):
+    if not large or method.init_takes_key:
         return ()
     jaxpr = jax.make_jaxpr(first_step)(s.initial, s.problem, s.boxed).jaxpr
     return tuple(k for k in large if jaxpr.outvars[k] is jaxpr.invars[k])

@@ -11,7 +11,6 @@ from vrjax import _xla
 from vrjax._errors import UnsupportedError
 from vrjax._types import AnyState, Draw, PRNGKey
 from vrjax._xla.effort import Program
-from vrjax.drivers.running import protocol
 from vrjax.drivers.sweeping.bands import CONFIDENCE
 from vrjax.methods.parts.sampling import DependentDraws
 from vrjax.theory.checks import draws, exact, judge, one_step, plan, rates
@@ -74,22 +73,22 @@ class Trial:
         problem, method = self.evidence.setting.problem, self.evidence.setting.boxed.open()
         wanted = self.rate is not None
         if not self.seeds:
-            if protocol.has_own(method, "outcomes") and not draws.built_in(method, "outcomes"):
+            if method.outcomes_by_hand:
                 draws.well_formed(problem, method)
             return None, None
         try:
             listed = draws.checked_outcomes(problem, method, last)
         except (DependentDraws, draws.UnknownDraws) as error:
-            unlisted = wanted and not protocol.has_own(method, "outcomes")
+            unlisted = wanted and not method.lists_outcomes
             if unlisted and draws.seem_independent(problem, method, last):
                 return None, self._samples(str(error), UNLISTED_SAMPLES)
             if wanted:
-                keyed = protocol.is_keyed(method)
+                keyed = method.init_takes_key
                 why = (
                     "successive draws are not independent" if unlisted and not keyed else str(error)
                 )
                 self.remarks.append(f"no one-step check and no exact expectation, as {why}")
-            elif protocol.has_own(method, "outcomes") and not draws.built_in(method, "outcomes"):
+            elif method.outcomes_by_hand:
                 self.remarks.append(f"the expectation was sampled, as {error}")
             return None, None
         except UnsupportedError as error:

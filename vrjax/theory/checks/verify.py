@@ -11,10 +11,12 @@ from vrjax import __version__, _checks, _xla
 from vrjax._errors import InputError, UnsupportedError, spelled
 from vrjax._tree import Boxed, cast, traced
 from vrjax._types import AnyMethod, Params, PRNGKey
-from vrjax.drivers.running import protocol
+from vrjax.drivers.running import starting
 from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.sweeping.sweep import MAX_BYTES
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts import inspection
 from vrjax.problems.base import Problem
 from vrjax.theory.catalogue import lookup
 from vrjax.theory.checks import plan, setting
@@ -52,7 +54,7 @@ def verify(
         max_bytes: the most memory that the records of the runs may take, by default 8 GiB.
     """
     call = "verify(problem, theorem)"
-    protocol.check_problem(problem, call)
+    starting.check_problem(problem, call)
     theorem = lookup(theorem, call)
     if traced(problem):
         raise InputError("verify needs the problem's values: call it outside jit and vmap")
@@ -94,13 +96,13 @@ def _verify(
     problem = problem.for_needs(theorem.needs)
     fields: dict[str, Any] = {"problem": described(problem)}
     try:
-        boxed = cast(Boxed.of(theorem.method_for(problem, given)), jnp.float64)
+        boxed = cast(Boxed.of(as_method(theorem.method_for(problem, given))), jnp.float64)
         method = boxed.open()
-        problem, v = protocol.prepared(problem, method, x0, "verify(problem, theorem)")
+        problem, v = starting.prepared(problem, method, x0, "verify(problem, theorem)")
     except UnsupportedError as error:
         return fields | {"reason": str(error)}
-    fields["method"] = protocol.describe(method)
-    runs = None if protocol.is_deterministic(problem, method) else seeds
+    fields["method"] = method.describe()
+    runs = None if inspection.is_deterministic(problem, method) else seeds
     longest = steps or plan.budget(problem, method, theorem, runs or 1)
     rounding, best = 1e-9 if original.dtype == jnp.float64 else 1e-5, setting.optimum(original)
     local = setting.may_be_local(problem, best)
@@ -111,7 +113,7 @@ def _verify(
         if not met:
             return fields | {"reason": fields["hypotheses"][-1]}
         unsure = fields | {"verdict": "inconclusive"}
-        if reason := protocol.shared_key(problem, method):
+        if reason := method.shared_key(problem):
             return unsure | {"reason": reason}
         if not np.isfinite(best.error):
             return unsure | {"reason": "no minimiser was found to compare with; add l2"}

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vrjax._types import Vector
 from vrjax._xla.effort import Program
-from vrjax.methods import SDCA
+from vrjax.methods.adapter import as_method
 from vrjax.problems.base import Problem
 from vrjax.theory.falsify.families import Data, Family, Switches, rounded
 from vrjax.theory.falsify.finding import SUSPECT, Candidate
@@ -55,7 +55,7 @@ def _scored(theorem: Theorem, family: Family, how: Plan, data: Data) -> tuple[Sc
     x_star, moved = minimiser(problem)
     axes = jnp.linalg.eigh(jax.jacfwd(problem.df)(x_star))[1]
     x0 = problem.prox_h(jnp.where(data.from_zero, 0, x_star + axes @ data.offset), 0.0)
-    if isinstance(theorem.method_for(problem), SDCA):
+    if as_method(theorem.method_for(problem)).default_start(problem) is None:
         x0 = problem.start
     # The lengths whose rounding reaches x*: its own, and those of the terms that cancel there.
     L, noise = problem.constants.L, problem.mean_square(problem.all_sample_gradients(x_star))

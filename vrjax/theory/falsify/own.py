@@ -12,7 +12,7 @@ from vrjax import _xla
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._types import PRNGKey, Vector
 from vrjax.drivers.solving.reference import reference
-from vrjax.methods import SDCA
+from vrjax.methods.adapter import as_method
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.losses import LOSSES
@@ -53,7 +53,8 @@ def _code(problem: Problem, seed: int) -> str:
         and isinstance(problem.X, Dense)
         and problem.size <= SPELLED_OUT
         and problem.y.ndim == 1
-        and problem.loss == LOSSES[problem.loss.name]
+        and problem.loss in LOSSES.values()
+        and not (problem.l1.ndim or problem.l2.ndim)
         and all(part is None for part in (problem.weights, problem.offset, problem.penalty))
         and not np.any(problem.start)
     ):
@@ -92,7 +93,7 @@ def _scores(
 
     starts = starts.at[1::2].set(jax.vmap(steep)(starts[1::2]))
     starts = jax.vmap(lambda v: problem.prox_h(v, 0.0))(starts).at[0].set(problem.start)
-    if isinstance(theorem.method_for(problem), SDCA):
+    if as_method(theorem.method_for(problem)).default_start(problem) is None:
         starts = starts[:1]
     return jax.vmap(lambda v: score(theorem, how, problem, v, x_star, x_error))(starts), starts
 

@@ -13,8 +13,9 @@ from vrjax import _xla
 from vrjax._errors import UnsupportedError
 from vrjax._tree import Boxed, traced
 from vrjax._types import AnyState, Draw, Scalar, Vector
-from vrjax.drivers.running import protocol
-from vrjax.methods import SDCA, Method
+from vrjax.drivers.running import starting
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts import inspection
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 from vrjax.theory.checks.draws import checked_outcomes, outcomes
@@ -82,11 +83,11 @@ def prepared(theorem: Theorem, problem: Problem) -> Problem:
 def plan(theorem: Theorem, problem: Problem, steps: int, exhaustive: bool) -> Plan:
     """How to take expectations on problems like this one, which has values."""
     problem = problem.for_needs(theorem.needs)
-    method = theorem.method_for(problem)
-    protocol.prepared(problem, method, None, "falsify(theorem)")
-    if reason := protocol.shared_key(problem, method):
+    method = as_method(theorem.method_for(problem))
+    starting.prepared(problem, method, None, "falsify(theorem)")
+    if reason := method.shared_key(problem):
         warnings.warn(f"falsify can confirm nothing, as {reason}", stacklevel=2)
-    if protocol.is_deterministic(problem, method):
+    if inspection.is_deterministic(problem, method):
         return Plan(steps, 1)
     count = 0
     if exhaustive and theorem.period is None:
@@ -104,9 +105,9 @@ def score(
 ) -> Score:
     """The claim on `problem` from `x0`, given a minimiser that is right to within `x_error`."""
     with _xla.placing("plain"):
-        method = theorem.method_for(problem)
-        v = None if isinstance(method, SDCA) else x0
-        initial, f_star = protocol.init(problem, method, v), problem.F(x_star)
+        method = as_method(theorem.method_for(problem))
+        v = None if method.default_start(problem) is None else x0
+        initial, f_star = method.first_state(problem, v), problem.F(x_star)
         shaped = problem.layout.shaped
         s = Setting(
             problem, Boxed.of(method), initial, shaped(x0), shaped(x_star), f_star, how.longest
@@ -127,7 +128,7 @@ def score(
 def _allowed(theorem: Theorem, s: Setting) -> Array:
     """Whether the needs and hypotheses hold. `lacks` passes over what is traced."""
     problem, method, held = s.problem, s.boxed.open(), []
-    needs = {*theorem.needs, *(method.needs() if isinstance(method, Method) else ())}
+    needs = {*theorem.needs, *method.needs()}
     for need in needs:
         problem.require(need)
     if "no penalty" in needs:
@@ -150,7 +151,7 @@ def _every_path(evidence: Evidence, how: Plan) -> tuple[Records, Array]:
     draws, odds = outcomes(s.problem, method)
 
     def branch(state: AnyState) -> AnyState:
-        return jax.vmap(lambda draw: protocol.update(s.problem, method, state, draw))(draws)
+        return jax.vmap(lambda draw: method.update(s.problem, state, draw))(draws)
 
     def expand(states: AnyState, turn: Array) -> tuple[AnyState, None]:
         children = branch(jax.tree.map(lambda leaf: leaf[jnp.asarray(parents)[turn]], states))
@@ -174,13 +175,13 @@ def _some_paths(evidence: Evidence, how: Plan, v: Vector | None) -> tuple[Record
     problem, method = evidence.setting.problem, evidence.setting.boxed.open()
 
     def step(state: AnyState, draw: Draw) -> tuple[AnyState, Records]:
-        point = {"point": protocol.point(problem, state)} if how.paths == 1 else {}
-        return protocol.update(problem, method, state, draw), evidence.at(state) | point
+        point = {"point": problem.flat(state.x)} if how.paths == 1 else {}
+        return method.update(problem, state, draw), evidence.at(state) | point
 
     def run(key: Array) -> Records:
-        keyed = protocol.is_keyed(method)
-        first = protocol.init(problem, method, v, key) if keyed else evidence.setting.initial
-        draws = protocol.draw(problem, method, key, how.steps + 1)
+        keyed = method.init_takes_key
+        first = method.first_state(problem, v, key) if keyed else evidence.setting.initial
+        draws = method.draw(problem, key, how.steps + 1)
         return lax.scan(step, first, draws, how.steps + 1)[1]
 
     records = jax.vmap(run, out_axes=1)(jax.random.split(jax.random.key(0), how.paths))

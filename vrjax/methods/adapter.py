@@ -1,21 +1,22 @@
-"""Whether a driver was given a problem and a method, and what to say if it was not."""
-
-import inspect
-from collections.abc import Callable
+"""The public entry for a method: whatever a user passes becomes a `Method` here, once."""
 
 from vrjax._errors import InputError, unknown
+from vrjax._tree import Boxed
 from vrjax._types import AnyMethod
-from vrjax.methods import Method
-from vrjax.problems.base import Problem
+from vrjax.methods.counted import Plain
+from vrjax.methods.own import Subclassed, accepts
+from vrjax.methods.parts.base import Method
 
 
-def accepts(function: Callable[..., object], count: int) -> bool:
-    """Whether `function` can be called with so many positional arguments."""
-    try:
-        inspect.signature(function).bind(*range(count))
-    except (TypeError, ValueError) as error:
-        return isinstance(error, ValueError)  # It has no signature to read.
-    return True
+def as_method(thing: AnyMethod, call: str = "run(problem, method, key, steps=...)") -> Method:
+    """`thing` as a `Method`, whose `given` is `thing`. One of the library's own passes through.
+
+    An error shows `call` as the way to pass a method.
+    """
+    if not isinstance(thing, Method):
+        _check(thing, call)
+        return Plain(Boxed.of(thing))
+    return thing if type(thing).__module__.startswith("vrjax.") else Subclassed(Boxed.of(thing))
 
 
 def is_method(thing: object) -> bool:
@@ -26,18 +27,7 @@ def is_method(thing: object) -> bool:
     return hasattr(thing, "draw") or not optimizer
 
 
-def check_problem(problem: object, call: str) -> None:
-    if not isinstance(problem, Problem):
-        order = (
-            "the problem comes first: " if is_method(problem) or isinstance(problem, str) else ""
-        )
-        raise InputError(
-            f"{order}call {call}, with a problem such as vr.logistic(X, y); "
-            f"got {type(problem).__name__}"
-        )
-
-
-def check_method(method: AnyMethod, call: str) -> None:
+def _check(method: AnyMethod, call: str) -> None:
     if isinstance(method, type):
         raise InputError(
             f"the method must be an instance: call {call} with {method.__name__}(), "

@@ -1,0 +1,36 @@
+"""What a method's `randomness` is made of. `update` gets the same PyTree, drawn."""
+
+import numpy as np
+
+from vrjax import _checks
+from vrjax._errors import InputError
+from vrjax._types import Scalar
+from vrjax.methods.parts.sources import Coin, Coordinate, Sample
+
+__all__ = ["coin", "coordinate", "sample"]
+
+
+def sample(size: int | None = None) -> Sample:
+    """The index of a sample, uniform and independent of every other draw.
+
+    Args:
+        size: a number of indices, drawn with replacement, to get as a vector. By default there is
+            one, with no axis.
+    """
+    return Sample(None if size is None else _checks.count("size", size))
+
+
+def coin(p: Scalar) -> Coin:
+    """True with probability `p`, independently of every other draw.
+
+    Args:
+        p: a number from 0 to 1. It may be a setting that a sweep varies.
+    """
+    if np.ndim(p := _checks.number("p", p, least=0, most=1)):
+        raise InputError("a coin's p must be one number; for several coins, give a list of them")
+    return Coin(p)
+
+
+def coordinate() -> Coordinate:
+    """The index of a coordinate, uniform and independent of every other draw."""
+    return Coordinate()
