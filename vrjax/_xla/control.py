@@ -13,7 +13,7 @@ from vrjax._types import PyTree
 from vrjax._xla.kernel import axes, overridden
 from vrjax._xla.masking import Body, followed, guarded
 from vrjax._xla.memory import get, put, spread
-from vrjax._xla.platform import in_kernel, in_lanes, on_accelerator
+from vrjax._xla.platform import in_kernel, in_lanes, is_read, on_accelerator
 
 VISITS = 16  # On an accelerator, `when` visits a share of one in so many lanes at once.
 
@@ -97,6 +97,8 @@ def when(condition: jax.Array, fn: Callable[[PyTree], PyTree], carry: PyTree) ->
     """
     if not traced(condition):
         return fn(carry) if condition else carry
+    if is_read():
+        return lax.cond(condition, fn, lambda same: same, carry)
     if in_kernel() and not in_lanes():
         return _in_place_cond(condition, fn, carry)
     return guarded(lambda active: _when(condition & active, fn, carry), carry)

@@ -8,7 +8,7 @@ from jax import lax
 
 from vrjax._tree import Node, along
 from vrjax._xla.masking import guarded
-from vrjax._xla.platform import in_kernel, in_lanes, on_accelerator
+from vrjax._xla.platform import in_kernel, in_lanes, is_read, on_accelerator
 
 
 def _unsigned(index: Any) -> jax.Array:
@@ -118,7 +118,8 @@ class Table(Node):
     """A long array of which each step reads and then replaces a few entries.
 
     XLA copies a buffer that one step reads and then writes, which makes the step O(n). So the
-    last write waits here, and lands at the start of the next step, before that step's read.
+    last write waits here, and lands at the start of the next step, before that step's read. A
+    table that is made to be read as mathematics has no room for a pending write.
     """
 
     stored: jax.Array
@@ -128,6 +129,9 @@ class Table(Node):
     @classmethod
     def of(cls, values: jax.Array, width: int = 1) -> "Table":
         """A table that is written `width` entries at a time."""
+        if is_read():
+            nothing = jnp.zeros((0, *values.shape[1:]), values.dtype)
+            return cls(values, jnp.zeros(0, jnp.int32), nothing)
         return cls(values, jnp.zeros(width, jnp.int32), jnp.repeat(values[:1], width, axis=0))
 
     @property
@@ -138,6 +142,8 @@ class Table(Node):
         def write(k: Any, stored: jax.Array) -> jax.Array:
             return put(stored, get(self.indices, k), get(self.pending, k))
 
+        if not len(self.indices):
+            return self.stored
         if turns == 1:
             return put(self.stored, self.indices[0], self.pending[0])
         if on_accelerator():
@@ -158,8 +164,13 @@ class Table(Node):
 
     def write(self, indices: jax.Array, values: jax.Array) -> "Table":
         """Replaces entries of a table that `read` returned. Of a repeated index, the last wins."""
+        if not len(self.indices):
+            stored = self.stored
+            for k in range(len(indices)):
+                stored = put(stored, indices[k], values[k])
+            return self.replace(stored=stored)
         return Table(self.stored, indices.astype(jnp.int32), values.astype(self.stored.dtype))
 
     def settled(self) -> "Table":
         """The same table in a form that does not depend on where the last write went."""
-        return Table.of(self.values, len(self.indices))
+        return Table.of(self.values, len(self.indices)) if len(self.indices) else self

@@ -46,6 +46,11 @@ def on_accelerator() -> bool:
     return _accelerated.get() and _placement.get() != "read"
 
 
+def is_read() -> bool:
+    """Whether the code being traced will be read as mathematics, and never run."""
+    return current() == "read"
+
+
 def in_kernel() -> bool:
     """Whether the code being traced should avoid scatters and matrix products."""
     return current().endswith("kernel")
