@@ -16,6 +16,8 @@ _HOMES = {
     "problems.penalties": "Ball Box ElasticNet GroupL1 L1 Simplex",
     "problems.quadratics": "quadratic",
     "optax.adapter": "from_optax",
+    "drivers.comparing.compare": "compare",
+    "drivers.comparing.comparison": "Comparison load_comparison",
     "drivers.sweeping.curves": "Curves load_curves",
     "drivers.solving.reference": "Reference reference",
     "drivers.running.run": "run",
@@ -42,6 +44,9 @@ if TYPE_CHECKING:
     from vrjax._errors import InputError as InputError
     from vrjax._errors import UnsupportedError as UnsupportedError
     from vrjax.data import read as read
+    from vrjax.drivers.comparing.compare import compare as compare
+    from vrjax.drivers.comparing.comparison import Comparison as Comparison
+    from vrjax.drivers.comparing.comparison import load_comparison as load_comparison
     from vrjax.drivers.running.run import run as run
     from vrjax.drivers.solving.reference import Reference as Reference
     from vrjax.drivers.solving.reference import reference as reference

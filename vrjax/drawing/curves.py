@@ -36,18 +36,22 @@ def plot_lines(
     y_label: str,
     *,
     title: str = "",
-    log: bool = True,
+    log: bool | None = True,
     floor: float = 0.0,
     marked: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
     """Draws the lines, on a log axis if `log` and they are mostly positive.
 
+    With `log=None` they must also span decades, which an accuracy does not.
     What is under `floor` is rounding, and leaves by the bottom edge. With `marked`, each line has
     its own marker, so that it can be told apart in print.
     """
     ax, bounds = style.axes(ax), [line.bound for line in lines if line.bound is not None]
     shown = [np.maximum(line.mean, floor) if floor else line.mean for line in lines]
+    if log is None:
+        values = np.concatenate(shown)
+        log = bool(floor) or style.spans_decades(values[np.isfinite(values) & (values > 0)])
     if log and any((mean > 0).sum() * 2 >= len(mean) > 0 for mean in shown):
         firsts = [values[np.isfinite(values)][:1].sum() for values in shown + bounds]
         top = HEADROOM * float(np.clip(max(firsts), 1e-300, 1e200))

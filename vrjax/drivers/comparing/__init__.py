@@ -1,0 +1,1 @@
+"""Tuning several methods on one budget, and setting their winners side by side."""

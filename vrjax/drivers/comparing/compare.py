@@ -1,0 +1,152 @@
+"""The experiment of a paper: tune each method, give all one budget, and run many seeds."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from vrjax import _checks
+from vrjax._errors import ConvergenceWarning, InputError, spelled
+from vrjax._tree import traced
+from vrjax._types import AnyMethod, Params, PRNGKey
+from vrjax.drawing.tables import Table, cell
+from vrjax.drivers.comparing import choosing
+from vrjax.drivers.comparing.choosing import Trial
+from vrjax.drivers.comparing.comparison import Comparison
+from vrjax.drivers.comparing.rivals import CALL, Grids, Point, Rival, blaming, rivals
+from vrjax.drivers.comparing.runs import Runs, misses
+from vrjax.drivers.running import starting
+from vrjax.drivers.running.metrics import NEED_REFERENCE, MetricChoice, Metrics
+from vrjax.drivers.running.progress import expect, one_bar
+from vrjax.drivers.sweeping.curves import Curves
+from vrjax.drivers.sweeping.sweep import MAX_BYTES
+from vrjax.problems.base import Problem
+
+
+@spelled
+def compare(
+    problem: Problem,
+    methods: Mapping[str, AnyMethod],
+    *,
+    passes: float,
+    over: Grids | None = None,
+    seeds: int = 10,
+    metrics: MetricChoice = ("gap",),
+    x0: Params = None,
+    key: PRNGKey | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_bytes: float = MAX_BYTES,
+) -> Comparison:
+    """Tunes each method on its grid, with one budget for all, and runs the winners on fresh seeds.
+
+    The best setting has the least mean of the first metric at the end. Among those that reach
+    rounding, it is the one that gets there first. A setting at which a run diverges never wins.
+
+    Args:
+        problem: what to minimise.
+        methods: maps names to methods: built-in ones, your own, or those of `vr.from_optax`.
+        passes: the budget of every run, in passes over the data.
+        over: maps a method's name to its grid, as in `{"SAGA": {"batch_size": [1, 8]}}`. A grid
+            may hold any setting. By default each method runs as it is.
+        seeds: the number of runs at each setting, and of each winner; 10 by default.
+        metrics: what to record, as for `sweep`; "gap" by default. The first is the error, which
+            the tuning makes small.
+        x0: the starting point, or a function from a key to one; by default the problem's.
+        key: the JAX random key; key 0 by default. The tuning has the seeds of a sweep with this
+            key, and the winners those of `jax.random.fold_in(key, 2**31)`.
+        checkpoint: a folder that keeps finished runs, from which the same call resumes; by
+            default none.
+        max_bytes: the most memory that one sweep may take; 8 GiB by default.
+    """
+    starting.check_problem(problem, CALL)
+    if traced(problem, key):
+        raise InputError("compare runs outside jit and vmap; inside them, use vmap over vr.run")
+    budget = float(_checks.number("passes", passes, above=0))
+    chosen = Metrics.of(metrics, ("value", "gap", "distance", "residual"))
+    if not chosen.chosen:
+        raise InputError('compare needs a metric to tune by, as in metrics=["value"]')
+    folder = None if checkpoint is None else Path(checkpoint)
+    runs = Runs(
+        _checks.count("seeds", seeds), chosen, x0, _checks.key(key, CALL), folder, max_bytes
+    )
+    with jax.transfer_guard("allow"):
+        everyone = rivals(problem, methods, over, budget)
+        for rival in everyone:
+            with blaming(rival.name):
+                runs.rehearse(rival)
+        result = _compared(problem, everyone, runs)
+    for note in result.notes:
+        warnings.warn(note, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def _compared(problem: Problem, everyone: list[Rival], runs: Runs) -> Comparison:
+    metric = runs.metrics.chosen[0][1]
+    trials: dict[Rival, dict[Point, Trial]] = {}
+    winners: dict[Rival, tuple[Point, int]] = {}
+    curves: dict[str, Curves] = {}
+    notes: list[str] = []
+    with one_bar(sum(len(rival.points) + 1 for rival in everyone) * runs.seeds, "compare", "run"):
+        for rival in everyone:
+            with blaming(rival.name):
+                tried = trials[rival] = runs.tune(rival)
+                if (point := choosing.winner(problem, metric, tried)) is None:
+                    expect(-runs.seeds)
+                    notes.append(f"{rival.name}: every setting diverged; try shorter steps")
+                    continue
+                found = curves[rival.name] = runs.afresh(rival, point, tried[point].steps)
+            winners[rival] = point, int(found.steps[-1])
+            notes += (f"{rival.name}: {n}" for n in _doubts(rival, point, tried, Trial.of(found)))
+        seconds = runs.seconds(winners)
+    floors = {
+        name: choosing.rounding(problem, each, Trial.of(found).means[name])
+        for found in list(curves.values())[:1]
+        for name, each in runs.metrics.chosen
+        if each in NEED_REFERENCE
+    }
+    return Comparison(
+        best={r.name: r.settings(winners[r][0]) if r in winners else None for r in everyone},
+        trials=_table(trials),
+        seconds=seconds,
+        passes=everyone[0].budget,
+        notes=tuple(notes),
+        _curves=curves,
+        _floors=floors,
+    )
+
+
+def _doubts(
+    rival: Rival, point: Point, trials: Mapping[Point, Trial], fresh: Trial
+) -> Iterator[str]:
+    """What a reader should know before trusting this winner."""
+    yield from (f"{edge}; a wider grid may do better" for edge in rival.edges(point))
+    if fresh.diverged:
+        yield f"the best setting diverged on {fresh.diverged} of the fresh seeds"
+    elif fresh.errors[-1] > fresh.errors[0]:
+        yield f"even the best setting raised {next(iter(fresh.means))!r}, which tuning makes small"
+    if spent := [t.passes[-1] for t in (*trials.values(), fresh) if misses(t, rival.budget)]:
+        furthest = max(spent, key=lambda passes: abs(passes - rival.budget))
+        yield (
+            f"a setting took {cell(furthest)} passes, and not {rival.budget:g}; "
+            "a larger budget would be met more closely"
+        )
+
+
+def _table(trials: Mapping[Rival, Mapping[Point, Trial]]) -> Table:
+    rows = [(r.name, r.settings(point), t) for r in trials for point, t in trials[r].items()]
+    names, settings, tried = zip(*rows, strict=True)
+    table = Table(
+        method=list(names),
+        steps=np.array([trial.steps for trial in tried]),
+        passes=np.array([trial.passes[-1] for trial in tried]),
+        diverged=np.array([trial.diverged for trial in tried]),
+    )
+    for metric in tried[0].means:
+        table.add(metric, np.array([trial.means[metric][-1] for trial in tried]), "metric")
+    results = list(table)[1:]
+    for setting in dict.fromkeys(name for each in settings for name in each):
+        table.add(setting, [each.get(setting) for each in settings], "setting")
+    return Table({name: table[name] for name in sorted(table, key=lambda name: name in results)})
