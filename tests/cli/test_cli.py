@@ -4,6 +4,7 @@ import io
 import json
 
 import numpy as np
+import pandas
 import pytest
 from sklearn.datasets import dump_svmlight_file
 from support import sample
@@ -122,6 +123,32 @@ def test_sweep_and_its_files(command, tmp_path):
     assert (tmp_path / "here" / "sweep.png").read_text() == "mine"
 
 
+METHODS = """
+import vrjax as vr
+
+globals()["=1+<b>"] = lambda problem: vr.GradientDescent(1 / problem.constants.L)
+slip = lambda problem: problem.nothing
+"""
+
+
+def test_compare_writes_figures_tables_and_a_page_in_which_names_stay_text(command, tmp_path):
+    (tmp_path / "own.py").write_text(METHODS)
+    line = "compare FILE --l2 0.1 --passes 8 --seeds 2 --error 1e-3 --json --method"
+    status, out, _ = command(f"{line} own.py:=1+<b>")
+    found, folder = json.loads(out), tmp_path / "vrjax-out"
+    L = np.linalg.eigvalsh(X.T @ X)[-1] / (4 * len(X)) + 0.1
+    assert status == 0 and found["table"]["reached"] == [1]
+    np.testing.assert_allclose(found["trials"]["step_size"], 2.0 ** np.arange(-6, 7) / L)
+    assert vr.load_comparison(folder / "comparison.npz").best == found["best"]
+    for name in ("trials.csv", "table.csv"):
+        assert set(pandas.read_csv(folder / name)["method"]) == {"'=1+<b>"}
+    page = (folder / "compare.html").read_text()
+    assert "=1+&lt;b&gt;" in page and "<b>" not in page and page.count("data:image/png") == 3
+    assert (folder / "seconds.pdf").read_bytes().startswith(b"%PDF")
+    status, _, err = command(f"{line} own.py:slip")
+    assert status == 2 and "own.py:slip, line 5: AttributeError" in err
+
+
 def test_list(command):
     listing = json.loads(command("list --json")[1])
     assert list(listing["theorems"]) == list(vr.theorems) and "SAGA" in listing["methods"]
@@ -140,6 +167,7 @@ def test_list(command):
         ("solve FILE --intercpt", "did you mean '--intercept'"),
         ("sweep FILE --method sdca --step-size 1", "no step size"),
         ("sweep FILE --l2 1 --max-sweep-bytes 10", "over the limit"),
+        ("compare FILE --method sdca", "cannot run"),
         ("verify --theorem saga", "unknown theorem"),
         ("verify --seeds 0", "seeds must be"),
         ("verify --l2 1", "name a file"),

@@ -38,11 +38,26 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     problem_options(parser)
 
 
+def _compare(parser: argparse.ArgumentParser) -> None:
+    words = "names from `vrjax list`, or your own as methods.py:name"
+    several(parser, "--method", metavar="NAME", required=True, help=words)
+    words = "the grid for every method (default: 1/64 to 64 times its own step)"
+    several(parser, "--step-size", type=float, metavar="STEP", help=words)
+    add = parser.add_argument
+    add("--passes", type=float, default=30, help="the budget of a run (default: 30)")
+    add("--error", type=float, help="the gap to reach (default: a millionth of the first)")
+    add("--checkpoint", metavar="DIR", help="keeps finished runs, for the same command to resume")
+    seed_options(parser, 10)
+    out_option(parser)
+    problem_options(parser)
+
+
 # Each command's line of help, and what adds its arguments.
 COMMANDS = {
     **proof_arguments.COMMANDS,
     "solve": ("fit a linear model", _solve),
     "sweep": ("draw the mean error of methods over many seeds", _sweep),
+    "compare": ("tune methods on one budget, and write the figures and tables", _compare),
     "list": ("show the methods, and the theorems with their statements", lambda parser: None),
 }
 

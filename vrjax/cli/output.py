@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from vrjax._errors import InputError
@@ -51,3 +52,9 @@ class Output:
             with atomically(self.folder / target) as file:
                 file.write(data)
         return self.folder / name
+
+    def save(self, name: str, save: Callable[[Path], None]) -> Path:
+        """Writes the file that `save` makes when it is given a path."""
+        with tempfile.TemporaryDirectory() as scratch:
+            save(path := Path(scratch) / "saved")
+            return self.write(name, path.read_bytes())

@@ -5,6 +5,7 @@ import importlib.machinery
 import importlib.util
 import sys
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 
@@ -34,6 +35,20 @@ def load(word: str, kind: str) -> object:
         own = [n for n, value in names.items() if n[0] != "_" and not isinstance(value, ModuleType)]
         raise InputError(f"{file} defines no {kind} {name!r}{nearest(name, own)}")
     return names[name]
+
+
+def slip(words: Sequence[str], error: Exception) -> Exception:
+    """An error as one line that names its place in the user's files, if `words` name any."""
+    files = {str(Path(word.rpartition(":")[0]).resolve()): word for word in words if is_own(word)}
+    if not files:
+        return error
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in files]
+    where = ", ".join(files.values())
+    if frames:
+        where = f"{files[frames[-1].filename]}, line {frames[-1].lineno}"
+    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+    first = str(error).strip().split("\n")[0]
+    return InputError(f"{where}: {kind}{first}")
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from vrjax.drawing import style
 from vrjax.drawing.style import COLOURS, DASHES, GREY, drawable
 
 HEADROOM = 1e4  # A run that diverges leaves the figure this many times above its start.
+MOST_INTERVALS = 7  # Between the ticks of a plain axis, whose numbers may be long.
 _BOUND: dict[str, Any] = {"linestyle": (0, (4, 3)), "linewidth": 1.1}
 
 
@@ -37,6 +38,7 @@ def plot_lines(
     *,
     title: str = "",
     log: bool | None = True,
+    log_x: bool = False,
     floor: float = 0.0,
     marked: bool = False,
     ax: Axes | None = None,
@@ -56,6 +58,10 @@ def plot_lines(
         firsts = [values[np.isfinite(values)][:1].sum() for values in shown + bounds]
         top = HEADROOM * float(np.clip(max(firsts), 1e-300, 1e200))
         style.log_range(ax, shown + bounds, top, floor)
+    if log_x:
+        ax.set_xscale("log", nonpositive="mask")
+    else:
+        ax.locator_params(axis="x", nbins=MOST_INTERVALS)
     setting = _shading(lines)
     looks = _shaded(ax, lines, setting) if setting else _listed(lines, bool(bounds))
     for k, (line, look) in enumerate(zip(lines, looks, strict=True)):

@@ -37,7 +37,9 @@ def plot_against(
     for k, ((name, values, ends), look) in enumerate(zip(series, style.styles(), strict=False)):
         order = np.argsort(values)
         values, ends = values[order], np.maximum(ends[order], floor if log else -np.inf)
-        ax.plot(values, ends, label=style.listed(name), **look, **style.marker(k))
+        ax.plot(
+            values, ends, label=style.listed(name) * bool(len(values)), **look, **style.marker(k)
+        )
         lost = values[np.isnan(ends)]
         edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(lost, np.ones(len(lost)), "x", color=look["color"], **edge)

@@ -109,3 +109,9 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
         pil_kwargs={"compress_level": 3},
     )
     return buffer.getvalue()
+
+
+def pdf(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="pdf", metadata={"Creator": "vrjax", "CreationDate": None})
+    return buffer.getvalue()

@@ -1,36 +1,13 @@
 """One self-contained HTML page for a set of reports, fit for a paper's appendix."""
 
-import base64
 import collections
 from collections.abc import Mapping, Sequence
 from html import escape
 
-from vrjax.report import coverage
+from vrjax.report import coverage, markup
 from vrjax.theory.catalogue.symbols import COMMON
 from vrjax.theory.checks.report import COLUMNS, Report, row, runs, tightness
 from vrjax.theory.proofs.worst_case import WorstCase
-
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 72rem; margin: 2rem auto;
-       padding: 0 1rem; }
-.scroll { overflow-x: auto; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #ddd;
-         white-space: nowrap; }
-section { border-top: 1px solid #ddd; margin-top: 2rem; break-inside: avoid; }
-.beside { display: flex; flex-wrap: wrap; gap: 0 2rem; }
-.beside > * { flex: 1 1 26rem; min-width: 0; }
-figure { margin: 0; max-width: 36rem; } img { width: 100%; }
-figcaption { font-size: .875rem; color: #444; }
-a { color: #00588a; } code { overflow-wrap: anywhere; }
-dl { display: grid; grid-template-columns: max-content minmax(0, 1fr); gap: .3rem 1rem;
-     align-content: start; margin-top: 0; }
-dt { font-weight: 600; } dd { margin: 0; overflow-wrap: anywhere; }
-.holds { color: #00588a; } .violated { color: #a84400; font-weight: 700; }
-.not-applicable, .inconclusive, .out-of-reach { color: #595959; }
-@media (max-width: 36rem) { dl { grid-template-columns: minmax(0, 1fr); } }
-@media print { body { font-size: 9pt; margin: 0; } .scroll { overflow: visible; } }
-"""
 
 LEGEND = {
     "holds": "No check found the bound exceeded. That is evidence about one problem, not a proof.",
@@ -54,19 +31,8 @@ def _verdict(report: Report | WorstCase) -> str:
     )
 
 
-def _definitions(entries: Mapping[str, str | Sequence[str]]) -> str:
-    """A list of terms, each with one line or several. Those with none are left out."""
-    rows = []
-    for term, lines in entries.items():
-        if lines:
-            body = "<br>".join(map(escape, [lines] if isinstance(lines, str) else lines))
-            body = f"<code>{body}</code>" if term == "Command" else body
-            rows.append(f"<dt>{escape(term)}</dt><dd>{body}</dd>")
-    return f"<dl>{''.join(rows)}</dl>"
-
-
 def _figure(report: Report, image: bytes) -> str:
-    alt = escape(f"{report.label} against the step, beside the bound of {report.theorem}")
+    alt = f"{report.label} against the step, beside the bound of {report.theorem}"
     caption = "Solid: the run."
     if report.seeds > 1:
         caption = (
@@ -76,8 +42,7 @@ def _figure(report: Report, image: bytes) -> str:
     caption += (
         " Dotted: the exact expectation." * (report.exact is not None) + " Dashed: the bound."
     )
-    source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
-    return f'<figure><img alt="{alt}" src="{source}"><figcaption>{caption}</figcaption></figure>'
+    return markup.figure(image, alt, caption)
 
 
 def _section(
@@ -96,7 +61,7 @@ def _section(
         "Over its class": coverage.lines(found) if found else "",
     }
     heading = f"<h2>{escape(report.theorem)}: {_verdict(report)}</h2>"
-    body = _definitions(facts) + ("" if figure is None else _figure(report, figure))
+    body = markup.definitions(facts) + ("" if figure is None else _figure(report, figure))
     return f'<section id="t{k}">{heading}<div class="beside">{body}</div></section>'
 
 
@@ -110,12 +75,12 @@ def page(
     """The page. `facts` are lines for its head, and `classes` has each theorem's worst case."""
     classes = classes or {}
     extra = {"over its class": coverage.LEGEND} if classes else {}
-    rows = ["".join(f"<th>{name}</th>" for name in (*COLUMNS, *extra))]
+    rows = []
     for k, report in enumerate(reports):
         name, _, *numbers = map(escape, row(report))
         cells = [f'<a href="#t{k}">{name}</a>', _verdict(report), *numbers]
         cells += [_verdict(classes[report.theorem])] if classes else []
-        rows.append("".join(f"<td>{cell}</td>" for cell in cells))
+        rows.append(cells)
     # A file's problem is stated once. Some descriptions stop short of the start and the minimum.
     problem = max((report.problem for report in reports), key=len, default="")
     problem = problem if all(problem.startswith(report.problem) for report in reports) else ""
@@ -135,18 +100,11 @@ def page(
         )
         for k, report in enumerate(reports)
     ]
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title><style>{STYLE}</style>",
-            f"<h1>{escape(title)}</h1>{_definitions(head)}",
-            '<div class="scroll"><table>',
-            *(f"<tr>{cells}</tr>" for cells in rows),
-            "</table></div>",
-            f'<div class="beside"><div><h2>Legend</h2>{_definitions(LEGEND | extra)}</div>',
-            f"<div><h2>Symbols</h2>{_definitions(COMMON)}</div></div>",
-            *sections,
-            "</html>",
-        ]
+    return markup.document(
+        title,
+        markup.definitions(head),
+        markup.table([*COLUMNS, *extra], rows),
+        f'<div class="beside"><div><h2>Legend</h2>{markup.definitions(LEGEND | extra)}</div>',
+        f"<div><h2>Symbols</h2>{markup.definitions(COMMON)}</div></div>",
+        *sections,
     )

@@ -1,6 +1,5 @@
 """`vrjax sweep`."""
 
-import tempfile
 from argparse import Namespace
 from pathlib import Path
 
@@ -32,9 +31,7 @@ def run(arguments: Namespace) -> int:
                 over=over,
                 **memory_limit(arguments),
             )
-        with tempfile.TemporaryDirectory() as scratch:
-            curves.save(path := Path(scratch) / "curves")
-            out.write(f"{name}.npz", path.read_bytes())
+        out.save(f"{name}.npz", curves.save)
         sweeps.append(curves)
     figure = plot_sweeps(sweeps, "gap", title=Path(arguments.file).name)
     path = out.write("sweep.png", png(figure))

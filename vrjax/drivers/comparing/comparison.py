@@ -82,7 +82,7 @@ class Comparison:
             target: the error to reach.
             metric: the metric that is to fall to it; by default the first.
         """
-        target, metric = _checks.number("target", target), self._metric(metric)
+        target, metric = float(_checks.number("target", target)), self._metric(metric)
         rows = []
         for name in self.best:
             row = {}
@@ -107,6 +107,7 @@ class Comparison:
             ax: the matplotlib axes to draw on; by default those of a new figure.
         """
         from vrjax.drawing.curves import Line, plot_lines
+        from vrjax.drawing.style import spans_decades
 
         _checks.choice("x", x, tuple(AXES))
         if not self._curves:
@@ -121,7 +122,11 @@ class Comparison:
                 edges = runs.mean(0), *np.quantile(runs, SHADED, axis=0)
             lines.append(Line(name, {}, self._along(name, x).mean(0), *edges, lost))
         label, floor = axis_label(list(self._curves.values()), metric), self._floors.get(metric, 0)
-        return plot_lines(lines, AXES[x], label, log=None, floor=floor, marked=True, ax=ax)
+        # A method may take a thousand times the steps, or the time, of another.
+        wide = spans_decades([line.x[-1] for line in lines if len(line.x)])
+        return plot_lines(
+            lines, AXES[x], label, log=None, log_x=wide, floor=floor, marked=True, ax=ax
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, at exactly this path, that `vr.load_comparison` reads.
