@@ -132,8 +132,7 @@ def test_passes_come_from_the_branch_that_ran(x64):
     with jax.enable_x64(x64):
         problem = vr.logistic(X, y, l2=0.1)
         ours = method(page, jnp.zeros(5), draw=coins)
-        curves = vr.sweep(problem, ours, seeds=2, passes=80, points=4, metrics={"x": lambda s: s.x})
-        assert curves.steps[-1] == 60  # From the estimate, of 1 + 4/12 passes a step.
+        curves = vr.sweep(problem, ours, seeds=2, steps=60, points=4, metrics={"x": lambda s: s.x})
         draws = coins(None, problem, jax.random.fold_in(jax.random.key(0), 1), 60)
         expected = np.cumsum(np.where(draws[1], 1, 4 / N))[19::20]
         np.testing.assert_allclose(curves.run_passes[1], [0, *expected], rtol=1e-6)

@@ -1,8 +1,9 @@
 """A user's plain class, whose passes are counted from the oracle calls in its code."""
 
 import dataclasses
+import math
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,7 +32,11 @@ class Plain(Own):
     def mean_cost(self, problem: Problem) -> Scalar:
         if self._latest("cost"):
             return self.given.cost(problem)
-        return _traced_costs(problem, self)[1] or 1.0
+        return _traced_costs(problem, self).step
+
+    def knows_cost(self, problem: Problem) -> bool:
+        said = self._latest("cost") or self._latest("passes")
+        return said == "cost" if said else _traced_costs(problem, self).exact
 
     def passes_after(self, problem: Problem, state: AnyState, steps: Array) -> Array:
         if self._latest("passes"):
@@ -42,23 +47,29 @@ class Plain(Own):
         boxed = Boxed.of(self.given)  # Afresh, in case `init` has set an attribute.
         if self._latest("passes"):
             return Plain(boxed), state
-        start, _, fixed = _traced_costs(problem, self)
-        spent = start if fresh else 0.0
-        if fixed or self._latest("cost"):
+        spent = _traced_costs(problem, self).start if fresh else 0.0
+        if self.knows_cost(problem):
             return Plain(boxed, spent=spent), state
         return _Counted(boxed, spent=spent), _CountedState(state, (jnp.zeros((), jnp.uint32),) * 3)
 
 
+class _Costs(NamedTuple):
+    start: float  # The passes of `init`.
+    step: float
+    exact: bool  # Whether every step takes just that.
+
+
 @from_shapes
-def _traced_costs(problem: Problem, method: Plain) -> tuple[float, float, bool]:
-    """The passes of `init` and of a step, by every branch once, and whether all steps take that."""
+def _traced_costs(problem: Problem, method: Plain) -> _Costs:
     try:
         start = Tally(method.init, problem, problem.x0)
         state = method.init(problem, problem.x0)
         step = Tally(method.update, problem, state, inspection.shape_of_draw(problem, method))
-    except (TypeError, jax.errors.UnexpectedTracerError):  # It needs the problem's exact class.
-        return 0.0, 1.0, True
-    return start.passes, step.passes, step.fixed
+    except TypeError:  # It needs the problem's exact class.
+        return _Costs(0.0, 1.0, True)
+    guess = step.as_written or 1.0
+    exact = step.fixed and (not step.passes or math.isclose(step.passes, guess))
+    return _Costs(start.passes, guess, exact)
 
 
 class _CountedState(Node):

@@ -179,6 +179,9 @@ class Subclassed(Own):
     def mean_cost(self, problem: Problem) -> Scalar:
         return self.given.mean_cost(problem)
 
+    def knows_cost(self, problem: Problem) -> bool:
+        return self.given.knows_cost(problem)
+
     def work(self, problem: Problem) -> float:
         return self.given.work(problem)
 

@@ -114,6 +114,9 @@ class Optax(Method):
         x0 = None if v is None else problem.layout.shaped(v)
         return self.init(problem, x0, jax.random.fold_in(key, np.uint32(OPTIMIZER_STREAM)))
 
+    def knows_cost(self, problem: Problem) -> bool:
+        return not _takes_other_gradients(problem, self)
+
     def rehearse(self, problem: Problem) -> None:
         inspection.check_step(problem, self)
 
@@ -223,6 +226,11 @@ class Optax(Method):
 @from_shapes
 def _proxes(problem: Problem, method: Optax) -> bool:
     return bool(parts(method._shapes(problem), ProxState))
+
+
+@from_shapes
+def _takes_other_gradients(problem: Problem, method: Optax) -> bool:
+    return bool(parts(method._shapes(problem), calling.WITH_OTHER_GRADIENTS))
 
 
 class SampledOptax(Sampled, Optax):

@@ -17,6 +17,7 @@ from vrjax.optax.tables import TableState
 from vrjax.problems.base import Problem
 
 _SEARCHES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
+WITH_OTHER_GRADIENTS = (*_SEARCHES, SnapshotState, optax.contrib.SAMState)
 
 
 def parameters(optimizer: optax.GradientTransformation, x: Params) -> Params:

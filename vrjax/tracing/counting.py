@@ -50,7 +50,8 @@ def _tagging(kind: type[Problem]) -> type[Problem]:
                 index = named.get("index", rest[0] if rest else 0)
                 steps = (named["step"],) if "step" in named else rest[1:]
                 leaves = map(jnp.asarray, [index, *jax.tree.leaves((x, steps))])
-                _tag(_UNITS[_ORACLES[name]])(*map(lax.stop_gradient, leaves))
+                calls = _tag(_UNITS[_ORACLES[name]])(*map(lax.stop_gradient, leaves))
+                vars(self).get("_written", [0, 0, 0])[_ORACLES[name]] += calls.size
             token = _inside_oracle.set(True)
             try:
                 return getattr(kind, name)(self, x, *rest, **named)
@@ -154,7 +155,7 @@ class Tally:
 
     def __init__(self, function: Callable[..., PyTree], problem: Problem, *arguments: PyTree):
         tagging = object.__new__(_tagging(type(problem)))
-        vars(tagging).update(vars(problem))
+        vars(tagging).update(vars(problem), _written=[0, 0, 0])
         with jax.disable_jit(False):
             traced = jax.make_jaxpr(functools.partial(function, tagging), return_shape=True)
             closed, self.shapes = traced(*arguments)
@@ -162,6 +163,8 @@ class Tally:
         calls, self.fixed = _calls(self.code.steps)
         # With every branch taken once. If the calls are `fixed`, that is what each run takes.
         self.passes: float = in_passes(problem, calls)
+        # With each call in the source taken once. Stored sweeps have lengths and draws from this.
+        self.as_written: float = in_passes(problem, vars(tagging)["_written"])
 
     def run(self, counts: Counts, *arguments: PyTree) -> tuple[Counts, PyTree]:
         """`counts` plus the calls that are made on these arguments, and the function's result."""

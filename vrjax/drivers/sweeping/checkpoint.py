@@ -13,6 +13,7 @@ from vrjax._errors import InputError
 
 VERSION = 1
 MESSAGE_BYTES = 4096
+BUDGET = "budget in passes"  # It is kept only to find the length again, and is not compared.
 
 
 def _on_first_host(act: Callable[[], None]) -> None:
@@ -31,6 +32,27 @@ def _on_first_host(act: Callable[[], None]) -> None:
     message = np.asarray(broadcast_one_to_all(padded), np.uint8).tobytes().rstrip(b"\0")
     if message:
         raise failure or InputError(f"on the first host: {message.decode(errors='replace')}")
+
+
+def saved_length(folder: str | os.PathLike[str], passes: float, estimate: int) -> int | None:
+    """The steps of the sweep in the folder, if it was asked for the same budget of passes.
+
+    A release that did not keep the budget took its `estimate` of the steps.
+    """
+    path, steps = Path(folder) / "sweep.npz", np.zeros((), np.int32)
+
+    def read() -> None:
+        saved = _files.load(path, "checkpoint", VERSION)[0] if path.exists() else {}
+        same = saved[BUDGET] == passes if BUDGET in saved else saved.get("steps") == estimate
+        if same and isinstance(length := saved.get("steps"), int) and 0 < length < 2**31:
+            steps[...] = length
+
+    _on_first_host(read)
+    if jax.process_count() > 1:
+        from jax.experimental.multihost_utils import broadcast_one_to_all
+
+        return int(broadcast_one_to_all(steps)) or None
+    return int(steps) or None
 
 
 class Checkpoint:
@@ -60,6 +82,7 @@ class Checkpoint:
         differences = [
             f"{name} was {saved.get(name)} and is now {identity.get(name)}"
             for name in saved | identity
+            if name != BUDGET
             # A setting that a later release adds cannot have been changed in an earlier one.
             if saved.get(name) != identity.get(name) and (name in saved or ":" not in name)
         ]

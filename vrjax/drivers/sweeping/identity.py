@@ -12,6 +12,7 @@ from jax import Array
 from vrjax._tree import is_float, ravel
 from vrjax._types import Data, PRNGKey, Scalar
 from vrjax.drivers.running import starting
+from vrjax.drivers.sweeping.checkpoint import BUDGET
 from vrjax.drivers.sweeping.job import Job
 from vrjax.drivers.sweeping.lanes import Plan
 from vrjax.problems.base import Problem
@@ -100,7 +101,7 @@ def _probes(job: Job, settings: dict[str, Scalar]) -> dict[str, Array]:
 
 
 def identify(
-    plan: Plan, axes: dict[str, np.ndarray], key: PRNGKey
+    plan: Plan, axes: dict[str, np.ndarray], key: PRNGKey, passes: float | None
 ) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The facts and the probes that a checkpoint compares."""
     job = plan.job
@@ -112,6 +113,7 @@ def identify(
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "seeds": plan.seeds,
         "steps": job.recorded[-1],
+        BUDGET: passes,
         "points": len(job.recorded),
         "over": [[name, values.tolist()] for name, values in axes.items()],
         "metrics": [[name, _plain(metric)] for name, metric in job.metrics.chosen],

@@ -1,7 +1,6 @@
 """Many runs: seeds × a grid of settings."""
 
 import functools
-import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -14,12 +13,12 @@ from vrjax import _checks
 from vrjax._errors import ConvergenceWarning, InputError, spelled
 from vrjax._tree import traced
 from vrjax._types import AnyMethod, Data, Params, PRNGKey
-from vrjax.drivers.running import starting, stepping
+from vrjax.drivers.running import budget, starting, stepping
 from vrjax.drivers.running.metrics import NEED_REFERENCE, MetricChoice, Metrics
 from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
 from vrjax.drivers.solving.stopping import BLOW_UP
-from vrjax.drivers.sweeping.checkpoint import Checkpoint
+from vrjax.drivers.sweeping.checkpoint import Checkpoint, saved_length
 from vrjax.drivers.sweeping.curves import Curves
 from vrjax.drivers.sweeping.execute import execute, planned
 from vrjax.drivers.sweeping.identity import identify
@@ -32,6 +31,7 @@ from vrjax.problems.general import FiniteDifference, Function
 
 MAX_BYTES = 2**33
 DEFAULT_PASSES = 30
+UNEQUAL = 1.1  # A ratio of two grid points' passes that is worth a warning.
 P = ParamSpec("P")
 
 
@@ -73,7 +73,8 @@ def sweep(
         method: a built-in method, an optimizer from `vr.from_optax`, or your own.
         seeds: the number of runs at each point of the grid; 100 by default.
         steps: the length of a run in steps, in place of `passes`; by default None.
-        passes: the length of a run in passes over the data; 30 by default.
+        passes: the length of a run, as the passes over the data that its steps take on average;
+            30 by default. On a grid, all runs take as many steps as the cheapest setting needs.
         points: at most how many steps to record, from the first to the last; 100 by default.
         over: lists of values for the method's numeric settings, such as `step_size`, or for the
             hyperparameters of `optax.inject_hyperparams`. By default there is no grid.
@@ -97,8 +98,14 @@ def sweep(
     axes = _axes(problem, method, over)
     mesh = np.meshgrid(*axes.values(), indexing="ij")
     grid = {name: values.ravel() for name, values in zip(axes, mesh, strict=True)}
-    length = _length(problem, method, grid, steps, passes)
-    recorded = stepping.checkpoints(length, _checks.count("points", points))
+    if steps is not None and passes is not None:
+        raise InputError("give steps or passes, not both")
+    if steps is None:
+        passes = float(
+            _checks.number("passes", DEFAULT_PASSES if passes is None else passes, above=0)
+        )
+        steps = _length(problem, method, v, grid, passes, checkpoint)
+    recorded = stepping.checkpoints(check_steps(steps), _checks.count("points", points))
     chosen = Metrics.of(metrics, ("value", "gap", "distance", "residual"))
     job = Job(problem, method, v, chosen, tuple(recorded.tolist()))
     if seeds > 1 and (reason := method.shared_key(problem)):
@@ -109,7 +116,9 @@ def sweep(
         )
     max_bytes = _checks.number("max_bytes", max_bytes, above=0)
     plan = planned(job, grid, seeds, key, max_bytes)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, *identify(plan, axes, key))
+    saved = (
+        None if checkpoint is None else Checkpoint(checkpoint, *identify(plan, axes, key, passes))
+    )
     local = chosen.uses(*NEED_REFERENCE) and _may_be_local(problem)
     if chosen.uses(*NEED_REFERENCE):
         plan.job = job.replace(metrics=_with_reference(chosen, original, local))
@@ -162,17 +171,31 @@ def _axes(problem: Problem, method: Method, over: Mapping[str, Data] | None) -> 
 
 
 def _length(
-    problem: Problem, method: Method, grid: Grid, steps: int | None, passes: float | None
+    problem: Problem,
+    method: Method,
+    v: starting.Start,
+    grid: Grid,
+    passes: float,
+    checkpoint: str | os.PathLike[str] | None,
 ) -> int:
-    if steps is not None and passes is not None:
-        raise InputError("give steps or passes, not both")
-    if steps is not None:
-        return check_steps(steps)
-    budget = _checks.number("passes", DEFAULT_PASSES if passes is None else passes, above=0)
+    """The steps that the budget buys at the cheapest point of the grid."""
     points = [dict(zip(grid, row, strict=True)) for row in zip(*grid.values(), strict=True)]
     methods = [method.configured(settings) for settings in points] or [method]
-    cheapest = min(float(each.mean_cost(problem)) for each in methods)
-    return check_steps(math.ceil(budget / cheapest - 1e-6))
+    if checkpoint is not None:
+        estimate = max(budget.estimated_steps(problem, each, passes) for each in methods)
+        if length := saved_length(checkpoint, passes, estimate):
+            return length
+    lengths = [budget.steps_after_start(problem, each, passes, v) for each in methods]
+    if max(lengths) > UNEQUAL * min(lengths) + 1:
+        dearest = ", ".join(f"{k}={value:g}" for k, value in points[np.argmin(lengths)].items())
+        warnings.warn(
+            f"the grid changes the cost of a step, and all its runs take {max(lengths)} steps: "
+            f"{passes:g} passes at the cheapest point, and about "
+            f"{passes * max(lengths) / min(lengths):.0f} at {dearest}. "
+            "vr.compare gives each point the same passes",
+            stacklevel=5,
+        )
+    return max(lengths)
 
 
 def _may_be_local(problem: Problem) -> bool:

@@ -82,6 +82,9 @@ class FastGradient(search.Backtracking):
     def cost(self, problem: Problem) -> float:
         return 0.0
 
+    def knows_cost(self, problem: Problem) -> bool:
+        return False
+
     def mean_cost(self, problem: Problem) -> float:
         return 2.0
 

@@ -62,6 +62,9 @@ class FISTA(search.Backtracking):
     def needs(self) -> tuple[str, ...]:
         return needs_step(self.step_size) if self.rule == "constant" else ("gradient",)
 
+    def knows_cost(self, problem: Problem) -> bool:
+        return self.rule == "constant"
+
     def mean_cost(self, problem: Problem) -> float:
         return 1.0 if self.rule == "constant" else 2.0
 

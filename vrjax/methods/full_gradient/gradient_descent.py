@@ -91,6 +91,9 @@ class GradientDescent(search.Backtracking):
     def cost(self, problem: Problem) -> float:
         return float(self.rule == "constant")
 
+    def knows_cost(self, problem: Problem) -> bool:
+        return self.rule == "constant"
+
     def mean_cost(self, problem: Problem) -> float:
         return 4.0 if self.rule == "exact" and not problem.quadratic else 1.0
 

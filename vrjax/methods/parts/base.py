@@ -131,6 +131,10 @@ class Method(Driven):
         """The passes that a step takes on average, snapshots and trial points included."""
         return self.cost(problem)
 
+    def knows_cost(self, problem: Problem) -> bool:
+        """Whether `mean_cost` is exact. If not, it is a guess, and only a run can tell."""
+        return True
+
     def work(self, problem: Problem) -> float:
         """About how many entries of the data a step reads, for sizing batches and budgets."""
         return (self.cost(problem) or 1.0) * problem.size
