@@ -38,6 +38,11 @@ def test_many_values_of_a_setting_get_a_colour_scale(curves):
     assert labels == ["Own momentum=0.9 (1 diverged)", "Own momentum=0"]
 
 
+def test_axes_keep_the_scale_that_they_came_with(curves):
+    ax = Figure().add_subplot(xscale="log")
+    assert curves.plot(ax=ax) is ax.figure and ax.get_xscale() == "log"
+
+
 def test_the_final_error_against_one_setting_or_two(curves):
     ends = curves["gap"][..., -1].mean(-1)
     ends[11, 0] = np.nan

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
-from matplotlib import cm, colors
+from matplotlib import cm, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,7 +14,6 @@ from vrjax.drawing import style
 from vrjax.drawing.style import COLOURS, DASHES, GREY, drawable
 
 HEADROOM = 1e4  # A run that diverges leaves the figure this many times above its start.
-MOST_INTERVALS = 7  # Between the ticks of a plain axis, whose numbers may be long.
 _BOUND: dict[str, Any] = {"linestyle": (0, (4, 3)), "linewidth": 1.1}
 
 
@@ -60,8 +59,8 @@ def plot_lines(
         style.log_range(ax, shown + bounds, top, floor)
     if log_x:
         ax.set_xscale("log", nonpositive="mask")
-    else:
-        ax.locator_params(axis="x", nbins=MOST_INTERVALS)
+    elif isinstance(ax.xaxis.get_major_formatter(), ticker.ScalarFormatter):
+        ax.ticklabel_format(axis="x", scilimits=(-2, 6), useMathText=True)
     setting = _shading(lines)
     looks = _shaded(ax, lines, setting) if setting else _listed(lines, bool(bounds))
     for k, (line, look) in enumerate(zip(lines, looks, strict=True)):

@@ -69,11 +69,9 @@ def compare(
     if not chosen.chosen:
         raise InputError('compare needs a metric to tune by, as in metrics=["value"]')
     folder = None if checkpoint is None else Path(checkpoint)
-    runs = Runs(
-        _checks.count("seeds", seeds), chosen, x0, _checks.key(key, CALL), folder, max_bytes
-    )
+    runs = Runs(_checks.count("seeds", seeds), chosen, _checks.key(key, CALL), folder, max_bytes)
     with jax.transfer_guard("allow"):
-        everyone = rivals(problem, methods, over, budget)
+        everyone = rivals(problem, methods, over, budget, x0)
         for rival in everyone:
             with blaming(rival.name):
                 runs.rehearse(rival)

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from vrjax._errors import InputError, unknown
-from vrjax._types import AnyMethod
-from vrjax.drivers.sweeping.sweep import _length
+from vrjax._types import AnyMethod, Params
+from vrjax.drivers.running import starting
+from vrjax.drivers.running.budget import steps_for
 from vrjax.methods import Method
 from vrjax.methods.adapter import as_method
 from vrjax.methods.parts import inspection
@@ -31,6 +32,7 @@ class Rival:
     grid: dict[str, list[object]]
     problem: Problem
     budget: float
+    x0: Params
 
     @property
     def points(self) -> list[Point]:
@@ -42,12 +44,16 @@ class Rival:
     def at(self, point: Point) -> Method:
         return self.method.configured(self.settings(point))
 
+    def prepared(self, point: Point) -> tuple[Problem, Method, starting.Start]:
+        method = self.at(point)
+        problem, start = starting.prepared_at_random(self.problem, method, self.x0, "compare")
+        return problem, method, start
+
     @functools.cached_property
     def lengths(self) -> np.ndarray:
         """The steps that spend the budget, at each point of the grid."""
-        steps = [
-            _length(self.problem, self.at(point), {}, None, self.budget) for point in self.points
-        ]
+        prepared = map(self.prepared, self.points)
+        steps = [steps_for(problem, method, self.budget, v) for problem, method, v in prepared]
         return np.reshape(steps, [len(values) for values in self.grid.values()])
 
     def groups(self) -> Iterator[tuple[list[Point], dict[str, list[object]]]]:
@@ -106,7 +112,11 @@ def is_number(value: object) -> bool:
 
 
 def rivals(
-    problem: Problem, methods: Mapping[str, AnyMethod], over: Grids | None, budget: float
+    problem: Problem,
+    methods: Mapping[str, AnyMethod],
+    over: Grids | None,
+    budget: float,
+    x0: Params,
 ) -> list[Rival]:
     if not isinstance(methods, Mapping) or not methods:
         raise InputError(f"methods must map one or more names to methods, as in {CALL}")
@@ -124,7 +134,7 @@ def rivals(
         with blaming(name):
             method = as_method(given, CALL)
             grid = {s: _values(problem, method, s, v) for s, v in over.get(name, {}).items()}
-        found.append(Rival(name, method, grid, problem, budget))
+        found.append(Rival(name, method, grid, problem, budget, x0))
     return found
 
 

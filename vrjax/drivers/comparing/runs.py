@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from vrjax._errors import InputError
-from vrjax._types import Params, PRNGKey
+from vrjax._types import PRNGKey
 from vrjax.drivers.comparing.choosing import Trial
 from vrjax.drivers.comparing.rivals import Point, Rival
 from vrjax.drivers.running import starting
@@ -36,7 +36,6 @@ class Runs:
 
     seeds: int
     metrics: Metrics
-    x0: Params
     key: PRNGKey
     folder: Path | None
     max_bytes: float
@@ -45,10 +44,9 @@ class Runs:
     def rehearse(self, rival: Rival) -> None:
         """Meets a method's errors before any method has run."""
         for point in rival.points:
-            rival.at(point).check(rival.problem)
+            rival.prepared(point)
         for points, _ in rival.groups():
-            method = rival.at(points[0])
-            problem, start = starting.prepared_at_random(rival.problem, method, self.x0, "compare")
+            problem, method, start = rival.prepared(points[0])
 
             def own_metrics(key: PRNGKey) -> dict[str, jax.Array]:
                 state = starting.first_state(problem, method, start, key)  # noqa: B023
@@ -75,7 +73,7 @@ class Runs:
         return fresh._on_budget(rival, point, Trial.of(curves), "winner") or curves
 
     def _on_budget(self, rival: Rival, point: Point, trial: Trial, stage: str) -> Curves | None:
-        """New runs, if these missed the budget. A line search's cost is known only from its run."""
+        """New runs, if these missed the budget. A coin's cost is known only from its run."""
         curves = None
         for attempt in range(RETRIES):
             start, end = trial.passes[[0, -1]]
@@ -110,7 +108,7 @@ class Runs:
                 steps=steps,
                 over=over,
                 metrics=dict(self.metrics.chosen),
-                x0=self.x0,
+                x0=rival.x0,
                 key=self.key,
                 checkpoint=self.folder and self.folder / _folder_name(rival.name) / place,
                 max_bytes=self.max_bytes,
@@ -126,10 +124,9 @@ class Runs:
 
     def seconds(self, winners: Mapping[Rival, tuple[Point, int]]) -> dict[str, float]:
         """The median time of each winner's run. They take turns, so noise falls on all alike."""
-        options = {"points": 1, "metrics": (), "x0": self.x0}
         calls = {
             rival.name: functools.partial(
-                run, rival.problem, rival.at(point), steps=steps, **options
+                run, rival.problem, rival.at(point), steps=steps, points=1, metrics=(), x0=rival.x0
             )
             for rival, (point, steps) in winners.items()
         }
