@@ -33,7 +33,7 @@ LEVELS = [
     ["drivers.sweeping"],
     ["theory.catalogue"],
     ["theory"],
-    ["drivers.solving", "newton"],
+    ["drivers.solving"],
     ["drivers.running"],
     ["drawing"],
     ["optax", "draws"],
@@ -41,6 +41,7 @@ LEVELS = [
     ["methods.coordinate", "methods.stochastic"],
     ["methods.full_gradient"],  # Alternating minimisation solves its blocks with one of these.
     ["methods.parts"],
+    ["newton"],
     ["schedules"],
     ["tracing"],
     ["problems"],
@@ -81,8 +82,6 @@ def test_imports_point_one_way():
             assert "_src" not in parts, name
             room = room_of(parts) if parts else "cli"
             if first != "vrjax" or room in (own, "") or str(name) in ("__init__", "__main__"):
-                continue
-            if {own, room} == {"newton", "drivers.solving"} or own == "newton":
                 continue
             if LEVEL[room] <= LEVEL.get(own, len(LEVELS)) or (own in FAMILIES and room == "_xla"):
                 wrong.append((str(name), room))

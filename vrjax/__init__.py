@@ -21,7 +21,8 @@ _HOMES = {
     "drivers.sweeping.curves": "Curves load_curves",
     "drivers.solving.reference": "Reference reference",
     "drivers.running.run": "run",
-    "drivers.solving.solve": "Result path solve",
+    "drivers.solving.result": "Result",
+    "drivers.solving.solve": "path solve",
     "drivers.solving.status": "Status",
     "drivers.sweeping.sweep": "sweep",
     "theory.catalogue": "theorems",
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
     from vrjax.drivers.running.run import run as run
     from vrjax.drivers.solving.reference import Reference as Reference
     from vrjax.drivers.solving.reference import reference as reference
-    from vrjax.drivers.solving.solve import Result as Result
+    from vrjax.drivers.solving.result import Result as Result
     from vrjax.drivers.solving.solve import path as path
     from vrjax.drivers.solving.solve import solve as solve
     from vrjax.drivers.solving.status import Status as Status

@@ -15,7 +15,7 @@ Row = tuple[str, Outcome]  # The kind of a case's truth, and what a solver did o
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m experiments.untidy", description=__doc__)
-    parser.add_argument("--count", type=int, default=1000, help="the number of problems")
+    parser.add_argument("--count", type=int, default=1440, help="the number of problems")
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds, in place of a range")
     parser.add_argument("--precision", choices=["float32", "float64"], help="by default, both")

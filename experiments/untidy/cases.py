@@ -10,6 +10,14 @@ LOSSES = (
     *("squared", "logistic", "poisson", "huber"),
     *("multinomial", "hinge", "binomial", "smoothed_hinge"),
 )
+# From this seed on, the loss is a user's function where it can be, and l1 and l2 may go by column.
+USERS_FROM = 1000
+USERS_LOSSES = (
+    *("gamma", "tweedie", "softplus_poisson", "squared", "logistic", "poisson"),
+    *("huber", "binomial", "smoothed_hinge", "multinomial", "hinge"),
+)
+POWERS = {"poisson": 1.0, "tweedie": 1.5, "gamma": 2.0}  # The variance is the mean to this power.
+COUNTS = (*POWERS, "softplus_poisson")
 REAL_VALUED = ("squared", "huber")
 # How often each is drawn. Those in capitals are vrjax's classes; the others are `l1=` and `l2=`.
 PENALTIES = {"none": 5, "l2": 4, "l1": 3, "l1+l2": 2} | dict.fromkeys(
@@ -33,6 +41,8 @@ class Form:
     sparse: bool
     weighted: bool
     has_offset: bool
+    written: bool = False
+    by_column: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,8 +60,8 @@ class Case:
     weights: np.ndarray
     offset: np.ndarray
     width: float = 1.0
-    l1: float = 0.0
-    l2: float = 0.0
+    l1: Any = 0.0  # A number, or one for each column.
+    l2: Any = 0.0
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     traits: tuple[str, ...] = ()
 
@@ -84,8 +94,10 @@ def form_of(seed: int) -> Form:
     number = seed // SEEDS_PER_FORM
     rng = np.random.default_rng([0, number])
     odds = np.array(list(PENALTIES.values()))
+    users = seed >= USERS_FROM
+    loss = USERS_LOSSES[number % len(USERS_LOSSES)] if users else LOSSES[number % len(LOSSES)]
     return Form(
-        loss=LOSSES[number % len(LOSSES)],
+        loss=loss,
         precision=("float32", "float64")[(number + number // len(LOSSES)) % 2],
         shape=SHAPES[rng.choice(len(SHAPES), p=[0.3, 0.35, 0.2, 0.15])],
         penalty=str(rng.choice(list(PENALTIES), p=odds / odds.sum())),
@@ -93,6 +105,8 @@ def form_of(seed: int) -> Form:
         sparse=bool(rng.random() < 0.3),
         weighted=bool(rng.random() < 0.4),
         has_offset=bool(rng.random() < 0.25),
+        written=users and loss not in ("multinomial", "hinge"),
+        by_column=users and bool(rng.random() < 0.6),
     )
 
 
@@ -115,6 +129,9 @@ def draw(seed: int, **fixed: Any) -> Case:
     y, offset = rounded(y, form.precision), rounded(offset, form.precision)
     case = Case(seed, form, X, y, weights, offset, width)
     levels = _penalty(rng, case, coefficients, unit, sometimes)
+    for name in sorted(levels.keys() & {"l1", "l2"}) * form.by_column:
+        factors = rng.choice([0, 0.01, 1, 1, 1, 30, 1e6], X.shape[1])
+        levels[name] = rounded(levels[name] * factors)
     return dataclasses.replace(case, **levels, traits=tuple(traits))
 
 
@@ -171,9 +188,12 @@ def _targets(rng: np.random.Generator, form: Form, X: np.ndarray, sometimes: Any
         if sometimes(0.5, "tiny or huge targets"):
             unit = 10 ** rng.uniform(-6, 6)
         return y * unit, offset * unit, coefficients * unit, unit
-    if loss == "poisson":
+    if loss in COUNTS:
         level = rng.uniform(3, 12) if sometimes(0.25, "huge counts") else 0.5
-        y = rng.poisson(np.exp(np.clip(z, -8, 5) + level)).astype(float)
+        means = np.exp(np.clip(z, -8, 5) + level)
+        y = means if loss == "gamma" else rng.poisson(means).astype(float)
+        if loss in ("gamma", "tweedie"):
+            y = y * rng.gamma(2, size=n)
         if sometimes(0.15, "outliers"):
             y[rng.integers(n)] = 30 * (y.max() + 1)
         if sometimes(0.15, "tiny rates"):

@@ -6,7 +6,7 @@ class, flattened. With an intercept the columns are centred, which changes the i
 
 import numpy as np
 
-from experiments.untidy.cases import REAL_VALUED, Case
+from experiments.untidy.cases import POWERS, REAL_VALUED, Case
 
 WIDE = np.longdouble  # 64 bits of mantissa on x86, and more on ARM under Linux.
 EPS = float(np.finfo(WIDE).eps)
@@ -42,11 +42,13 @@ class Objective:
     def _read_penalty(self) -> None:
         case, kind, settings = self.case, self.case.form.penalty, self.case.settings
         head, entries = np.arange(self.size) < self.head, np.eye(self.size)[: self.head]
-        self.l2 = head * (WIDE(case.l2) + settings.get("l2", 0))
+        l1, l2 = (np.repeat(each, self.K) if np.ndim(each) else each for each in (case.l1, case.l2))
+        self.l2 = np.zeros(self.size, WIDE)
+        self.l2[: self.head] = WIDE(l2) + settings.get("l2", 0)
         # A sum of norms over groups covers l1 too, whose groups are single entries.
         labels = np.array(settings.get("groups", range(self.head)))
         groups = np.eye(labels.max() + 1)[labels].T @ entries
-        levels = np.full(len(groups), case.l1 + settings.get("l1", 0) + settings.get("strength", 0))
+        levels = np.full(len(groups), l1 + settings.get("l1", 0) + settings.get("strength", 0))
         self.groups, self.levels = groups[levels > 0], levels[levels > 0].astype(WIDE)
         self.radius, self.total = settings.get("radius"), settings.get("total")
         lower = np.full(self.head, 0.0 if kind == "Simplex" else settings.get("lower", -np.inf))
@@ -57,7 +59,7 @@ class Objective:
         self.limits = limits[np.isfinite(limits)]
         # No probability depends on the sum of a row of v over the classes. Where no penalty does
         # either, a quadratic holds that sum at 0.
-        free = ~head | (kind == "none")
+        free = ~head | ((self.l2 == 0) & ~self.groups.any(0) & kind.islower())
         sums = np.kron(np.eye(self.size // self.K), np.ones(self.K))
         self.gauge = (sums * self.norms)[sums @ free * (self.K > 1) > 0] * 1e-3
         self.start = np.zeros(self.size, WIDE)
@@ -95,6 +97,9 @@ class Objective:
                 "logistic": lambda: np.logaddexp(0, -y * z),
                 "binomial": lambda: y * np.logaddexp(0, -z) + (1 - y) * np.logaddexp(0, z),
                 "poisson": lambda: np.exp(z) - y * z,
+                "gamma": lambda: z + y * np.exp(-z),
+                "tweedie": lambda: 2 * np.exp(z / 2) + 2 * y * np.exp(-z / 2),
+                "softplus_poisson": lambda: np.logaddexp(0, z) - y * np.log(np.logaddexp(0, z)),
                 "hinge": lambda: np.maximum(1 - y * z, 0),
             }[self.loss]()
         penalty = self.l2 @ v**2 / 2 + self.levels @ np.sqrt(self.groups @ v**2)
@@ -133,8 +138,13 @@ class Objective:
         y = self.y
         if self.loss == "squared":
             return z - y, np.ones_like(z)
-        if self.loss == "poisson":
-            return np.exp(z) - y, np.exp(z)
+        if self.loss in POWERS:
+            p = POWERS[self.loss]
+            up, down = np.exp((2 - p) * z), y * np.exp((1 - p) * z)
+            return up - down, (2 - p) * up + (p - 1) * down
+        if self.loss == "softplus_poisson":
+            mean, p, q = np.logaddexp(0, z), sigmoid(z), sigmoid(-z)
+            return p * (1 - y / mean), p * q + y * p / mean * np.maximum(p / mean - q, 0)
         if self.loss in ("logistic", "binomial"):
             share, p, q = (y + 1) / 2 if self.loss == "logistic" else y, sigmoid(z), sigmoid(-z)
             return (1 - share) * p - share * q, p * q

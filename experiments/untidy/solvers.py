@@ -14,6 +14,7 @@ from experiments.common import strength
 from experiments.untidy import judge
 from experiments.untidy.cases import SEEDS_PER_FORM, Case, draw, moved
 from experiments.untidy.truth import Truth, truth
+from experiments.untidy.written import written
 from vrjax.methods import Method
 
 
@@ -60,6 +61,8 @@ def build(case: Case) -> Any:
         options["weights"] = case.weights
     if form.has_offset:
         options["offset"] = case.offset
+    if form.written:
+        return vr.linear_model(_matrix(case), case.y, written(form.loss, case.width), **options)
     if case.width != 1:
         options["width"] = case.width
     return vr.linear_model(_matrix(case), case.y, form.loss, **options)
@@ -112,6 +115,8 @@ def _estimator(case: Case) -> Any:
     from sklearn import linear_model, svm
 
     form, n = case.form, len(case.y)
+    if form.written or form.by_column:
+        return None
     l1, l2 = case.l1 + case.settings.get("l1", 0), case.l2 + case.settings.get("l2", 0)
     if (case.settings and form.penalty != "ElasticNet") or (l1 and form.loss != "squared"):
         return None

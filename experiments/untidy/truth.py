@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy import linalg, optimize
 
-from experiments.untidy.cases import Case
+from experiments.untidy.cases import COUNTS, Case
 from experiments.untidy.objective import EPS, WIDE, Objective
 
 SHRINK = 30  # Of the barrier weights, from one stage to the next.
@@ -85,14 +85,14 @@ def _solved(case: Case) -> Truth:
 
 def _runs_away(objective: Objective) -> bool:
     """Whether some direction that no penalty resists lowers a sample's loss and raises none."""
-    if objective.loss not in ("logistic", "binomial", "poisson", "multinomial"):
+    if objective.loss not in ("logistic", "binomial", "multinomial", *COUNTS):
         return False
     rows, y = objective.jacobian / objective.norms, objective.y.astype(float)
     if objective.loss == "multinomial":
         gains, level = ((rows * y[..., None]).sum(1, keepdims=True) - rows)[y == 0], rows[:0, 0]
     else:
-        sides = {"logistic": y, "binomial": 1.0 * (y == 1) - (y == 0), "poisson": -1.0 * (y == 0)}
-        side = sides[objective.loss][:, 0]
+        sides = {"logistic": y, "binomial": 1.0 * (y == 1) - (y == 0)}
+        side = sides.get(objective.loss, -1.0 * (y == 0))[:, 0]
         gains, level = (side[:, None] * rows[:, 0])[side != 0], rows[side == 0, 0]
     held = (objective.l2 > 0) | objective.groups.any(0)
     held[: objective.head] |= bool(objective.radius or objective.total)

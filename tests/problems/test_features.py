@@ -1,5 +1,6 @@
 """What `Problem.lacks` says of a problem is true of it."""
 
+import jax
 import numpy as np
 import pytest
 from support import sample
@@ -27,7 +28,8 @@ def test_a_word_that_is_not_known_is_an_error(problem):
 def test_G_bounds_the_subgradients_and_is_reached_on_one_row(loss):
     problem = vr.linear_model(X, Y, loss, weights=WEIGHTS, intercept=True, l1=0.1)
     points = 100 * np.random.default_rng(0).normal(size=(20, *problem.x0.shape))
-    assert max(np.linalg.norm(problem.grad(x)) for x in points) <= problem.constants.G
+    each = jax.vmap(jax.vmap(problem.sample_grad, (None, 0)), (0, None))(points, np.arange(len(X)))
+    assert np.linalg.norm(each.reshape(20, len(X), -1), axis=2).max() <= problem.constants.G
     row = vr.linear_model([[3.0, 4.0]], [1], loss, classes=2)
     far = -100 * np.ones((2, 1)) * [-1, 1] if loss == "multinomial" else np.full(2, -100.0)
     assert np.linalg.norm(row.grad(far)) == pytest.approx(float(row.constants.G))
@@ -41,6 +43,4 @@ def test_a_feature_is_granted_only_where_it_is_known():
     assert not vr.logistic(X, Y, l2=0.1).lacks("polyak-lojasiewicz")
     for problem in (vr.logistic(X, Y), vr.linear_model(X, Y, "hinge", l2=0.1)):
         assert "cannot be established" in problem.lacks("polyak-lojasiewicz")
-    assert not one.lacks("interpolation")
-    assert vr.least_squares(X, Y).lacks("interpolation")
-    assert vr.quadratic(np.eye(2), np.ones(2), penalty=vr.L1()).lacks("interpolation")
+    assert one.lacks("interpolation") and one.lacks("bounded variance")

@@ -1,15 +1,15 @@
 """Errors and rounding in a linear model, measured by what they do to the predictions."""
 
 from vrjax._tree import along
-from vrjax.drivers.solving.status import Goal
 from vrjax.newton.design import Design
-from vrjax.newton.hessians import Noise
+from vrjax.newton.goal import Goal
+from vrjax.newton.hessians import HIDDEN, Noise
 from vrjax.newton.regularisers import Regulariser
 from vrjax.newton.samples import Curvature
-from vrjax.problems.arrays import Array, epsilon, module_of, norm, ratio
+from vrjax.problems.arrays import Array, epsilon, is_double, module_of, norm, ratio
 
 
-class Ruler:
+class Accuracy:
     """A coefficient times its column's spread is its effect. Points here are centred."""
 
     def __init__(self, design: Design, goal: Goal) -> None:
@@ -34,12 +34,11 @@ class Ruler:
         means = self.design.means[::classes] @ moves.reshape(*moves.shape[:-1], -1, classes)
         return xp.maximum((abs(moves) * self.spreads).max(), abs(means).max())
 
-    def allowed(self, x: Array, slopes: Array) -> Array:
+    def allowed(self, x: Array, z: Array, slopes: Array) -> Array:
         """A share of the largest effect, plus a floor for rounding."""
         classes = self.design.classes
         mean = abs(self.design.means[::classes] @ x.reshape(-1, classes)).max()
-        # A loss of real targets has the scale of its slopes, and any other the scale 1.
-        scale = abs(slopes).sum() if self.samples.loss.targets == "real" else 1
+        scale = self.samples.scale(z, slopes)
         floor = self.goal.floor * (mean + self.target + self.offset + scale)
         return self.goal.share * (abs(x) * self.spreads).max() + floor
 
@@ -58,21 +57,21 @@ class Ruler:
         shares = along(xp.where(samples.shares > 0, samples.shares, 1), slopes)
         total = curvature.diagonal.sum() / self.design.classes
         # A likelihood's slope is a difference of two numbers of about its curvature's size.
-        cancelled = total if samples.exponential and samples.loss.name != "logistic" else 0
+        cancelled = total if samples.loss.cancels else 0
         slope = xp.sqrt((slopes**2 / shares).sum() / self.design.classes) + cancelled
         sums = eps * (slope * (self.sizes + self.design.lost) + l2 * abs(x))
         predictions = 2 * self.prediction_error(x) * xp.sqrt(total * samples.shares.max())
         held = h.resists(x) | h.resists(-x)
         # A kinked loss has flat directions of its own, whose slope float32's rounding would hide.
-        grain = eps * (eps < 1e-10) if samples.kinked else self.goal.eps
+        grain = eps * is_double(x) if samples.loss.kinked else self.goal.eps
         entries = grain * (self.sizes + abs(self.shifts)) * xp.sqrt(total)
-        pull = ratio(slope, xp.sqrt(total)) if samples.kinked else None
+        pull = ratio(slope, xp.sqrt(total)) if samples.loss.kinked else None
         unpenalised = ~(held | (l2 > 0)).any()
         faint = l2 > 0
-        if samples.exponential:
+        if samples.loss.fades:
             faintest = samples.faintest(curvature)
-            faint |= ~held & (self.sizes > 0) & ~(faintest > (1e3 * eps) ** 2)
+            faint |= ~held & (self.sizes > 0) & ~(faintest > (HIDDEN * eps) ** 2)
             # A direction that runs away has as little curvature as one between dependent columns.
-            unpenalised &= faintest > (1e3 * self.goal.eps) ** 2
+            unpenalised &= faintest > (HIDDEN * self.goal.eps) ** 2
         entries = xp.where(unpenalised & (self.sizes > 0), entries, 0)
         return Noise(sums, predictions, entries, faint, pull)

@@ -9,17 +9,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from vrjax._tree import along
-from vrjax.drivers.solving.centring import Centre, centred
-from vrjax.newton.hessians import Gram, Noise, Operator, Root, unit_scales
+from vrjax.newton.hessians import HIDDEN, POWER_STEPS, Gram, Noise, Operator, Root, unit_scales
 from vrjax.newton.regularisers import Regulariser
 from vrjax.newton.samples import Curvature, Samples
 from vrjax.newton.subproblem import Step, minimise
 from vrjax.problems.arrays import Array, branch, epsilon, module_of, pick
+from vrjax.problems.centring import Centre, centred
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.storage import Dense
 
 FACTOR_UP_TO = 384  # Parameters. Above this, JAX forms no d × d matrix.
 BLOCK = 2**21  # Entries of the data that are worked on at once.
+MOST_BLOCKS = 16
+# The share of the gradient that conjugate gradients leave: to measure the error, and to get on.
+MEASURING, PROGRESSING = 1e-4, 0.03
+# The kinks that a model's minimiser may meet: with products, and beyond one for each parameter.
+PRODUCT_TURNS, SPARE_TURNS = 8, 30
 
 
 class Request(NamedTuple):
@@ -71,13 +76,15 @@ class Design(abc.ABC):
         diagonal = near.scales**2 if near else self.diagonal(curvature, judged & strict) + l2
         scales = unit_scales(diagonal, self.squares)
         H = Operator(times, scales, forcing, near)
-        step = minimise(H, h, x, g, noise(), judged, 8)
+        step = minimise(H, h, x, g, noise(), judged, PRODUCT_TURNS)
         # Once rounding hides a runaway's slope, products cannot tell it from a minimiser.
         hidden = branch(
-            escaping, lambda: self.samples.faintest(curvature) <= 1e3 * epsilon(x), lambda: escaping
+            escaping,
+            lambda: self.samples.faintest(curvature) <= HIDDEN * epsilon(x),
+            lambda: escaping,
         )
         slack = pick(hidden, jnp.inf, step.slack)
-        return step._replace(passes=step.passes + 8 * (not h.absent), slack=slack)
+        return step._replace(passes=step.passes + POWER_STEPS * (not h.absent), slack=slack)
 
 
 def with_penalty(matrix: Array, l2: Array, pinned: Array, classes: int) -> tuple[Array, Array]:
@@ -117,7 +124,9 @@ def refined_root(
         values, turn = xp.linalg.eigh(gram(basis) + rows.T @ rows)
         return xp.sqrt(xp.maximum(values, 0))[:, None] * turn.T @ root
 
-    return Root(branch(values[0] > 1e3 * eps * values[-1], lambda: root, refined), scales, 8 * eps)
+    return Root(
+        branch(values[0] > HIDDEN * eps * values[-1], lambda: root, refined), scales, 8 * eps
+    )
 
 
 class Traced(Design):
@@ -125,7 +134,7 @@ class Traced(Design):
 
     def __init__(self, problem: LinearModel) -> None:
         self.problem, self.centre = centred(problem)
-        p, self.classes = self.problem, problem.classes
+        p, self.classes = self.problem, problem.outputs
         shares = p.weigh(jnp.ones(p.n, p.dtype)) / p.n
         self.samples = Samples(p.loss, p.y, p.offset, shares)
         self.means = jnp.repeat(p.X.rmatvec(shares), self.classes)
@@ -151,7 +160,7 @@ class Traced(Design):
 
     def _gram(self, curvature: Curvature, basis: Array | None) -> Array:
         X, (n, d) = self.problem.X, (self.problem.n, self.problem.d)
-        count = min(n, max(BLOCK // (d * self.classes), n // 16, 1))
+        count = min(n, max(BLOCK // (d * self.classes), n // MOST_BLOCKS, 1))
         if isinstance(X, Dense) and (count == n or jax.device_count() > 1):
             return curvature.gram(X.values, basis)  # A block would gather rows from the devices.
 
@@ -168,8 +177,8 @@ class Traced(Design):
     def step(self, request: Request) -> Step:
         if self.problem.d > FACTOR_UP_TO:
             exact = request.judged & request.strict
-            return self.operator_step(request, jnp.where(exact, 1e-4, 0.03))
+            return self.operator_step(request, jnp.where(exact, MEASURING, PROGRESSING))
         x, g, curvature, h, _, _, noise, judged, *_ = request
         H = refined_root(lambda B: self._gram(curvature, B), request, self.squares, self.classes)
-        step = minimise(H, h, x, g, noise(), judged, 30 + len(x))
+        step = minimise(H, h, x, g, noise(), judged, SPARE_TURNS + len(x))
         return step._replace(passes=step.passes + 1)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax._tree import along
-from vrjax.newton import design
+from vrjax.newton import costs, design
 from vrjax.newton.design import Design, Request, refined_root, with_penalty
 from vrjax.newton.hessians import (
+    HIDDEN,
+    PROBES,
     Face,
     Gram,
     Hessian,
@@ -20,8 +22,8 @@ from vrjax.newton.hessians import (
     Root,
     unit_scales,
 )
-from vrjax.newton.host import ALL, Selection, host_data
-from vrjax.newton.regularisers import Separable, is_separable
+from vrjax.newton.host import ALL, WHOLE_UP_TO, Selection, host_data
+from vrjax.newton.regularisers import Entrywise, is_separable
 from vrjax.newton.samples import Curvature
 from vrjax.newton.subproblem import INVERT_UP_TO, Step, minimise
 from vrjax.newton.working_set import working_set
@@ -29,13 +31,9 @@ from vrjax.problems.arrays import Array, norm
 from vrjax.problems.linear import LinearModel
 
 FACTOR_UP_TO = 2048  # Parameters. Above this, the host forms no d × d matrix.
-CHEAP = 5e6  # Multiplications in a Hessian that is not worth economising on.
-# Nanoseconds, roughly, for an entry of X in a product, and for a multiplication in a Hessian.
-PRODUCT_COST, SPARSE_PRODUCT_COST, GRAM_COST = 0.8, 2.5, 0.015
-ROWS_A_COLUMN = 25.0  # In a first sample.
 SINGLE, DOUBLE, ROOT = range(3)  # How a Hessian is summed and held.
 NO_NOISE = Noise(0.0, 0.0, 0.0, False)  # For a step that does not read it.
-DAMPING = {SINGLE: 2e-6, DOUBLE: 1e-12}
+DAMPING = {SINGLE: 2e-6, DOUBLE: 1e-12}  # A little above the rounding of each.
 
 
 class _Kept(NamedTuple):
@@ -52,17 +50,13 @@ def most_factored(problem: LinearModel) -> int:
     return FACTOR_UP_TO if is_separable(problem) else min(FACTOR_UP_TO, design.FACTOR_UP_TO)
 
 
-def _row_cost(size: int) -> float:
-    return size * (GRAM_COST * size + 2.5)
-
-
 def _unfactored(H: Gram, request: Request, whole: bool) -> Step | None:
     """A step from a few dozen products with H, which cost less than factoring it on each face."""
     x, g, _, h, *_ = request
-    damped = Operator(lambda v: H.times(v) + H.damping * H.scales**2 * v, H.scales, 1e-3)
-    step = minimise(damped, h, x, g, NO_NOISE, False, 6)
+    damped = Operator(lambda v: H.times(v) + H.damping * H.scales**2 * v, H.scales, costs.FORMED)
+    step = minimise(damped, h, x, g, NO_NOISE, False, costs.FORMED_TURNS)
     gain = -(g @ (step.target - x)) - h.change(x, step.target)
-    sound = gain >= 0.5 * step.decrement and (step.slack < np.inf or not whole)
+    sound = gain >= costs.SOUND * step.decrement and (step.slack < np.inf or not whole)
     return step._replace(slack=1.0) if sound else None
 
 
@@ -71,20 +65,28 @@ class Host(Design):
 
     def __init__(self, problem: LinearModel) -> None:
         self.matrix, self.samples, self.centre = host_data(problem)
-        self.classes, self.shape = problem.classes, problem.layout.shapes[0]
+        self.classes, self.shape = problem.outputs, problem.layout.shapes[0]
         self.means = np.repeat(self.matrix.means, self.classes)
         self.squares = np.repeat(self.matrix.squares, self.classes)
         self.lost = np.repeat(abs(self.matrix.pending), self.classes) * (not self.matrix.blockwise)
         self.idle = None if self.samples.shares.all() else self.samples.shares == 0
         self.kept: _Kept | None = None
-        self.level, self.rows_each, self.decrement, self.rate = SINGLE, ROWS_A_COLUMN, np.inf, 0.0
+        self.level, self.rows_each, self.decrement, self.rate = (
+            SINGLE,
+            costs.ROWS_A_COLUMN,
+            np.inf,
+            0.0,
+        )
         self.largest = most_factored(problem)
         if not is_separable(problem):  # Only a root can be solved with along a curved face.
             self.level = ROOT
         self.spent = 0.0  # The time in conjugate gradients since the last Hessian.
         X, (n, p) = self.matrix.X, self.matrix.shape
-        entries = X.nnz * SPARSE_PRODUCT_COST if self.matrix.sparse else n * p * PRODUCT_COST
-        self.product_cost = entries * self.classes**0.5 + 10 * n * self.classes + 5e4
+        entries = (
+            X.nnz * costs.SPARSE_PRODUCT_COST if self.matrix.sparse else n * p * costs.PRODUCT_COST
+        )
+        losses = costs.SAMPLE_COST * n * self.classes
+        self.product_cost = entries * self.classes**0.5 + losses + costs.CALL_COST
 
     def predict(self, x: Array) -> Array:
         if not x.any():
@@ -107,14 +109,16 @@ class Host(Design):
         size = features.sum() * self.classes
         exact = request.judged and request.strict
         if size > self.largest:
-            return self.operator_step(request, 1e-4 if exact else 0.05)
+            return self.operator_step(
+                request, design.MEASURING if exact else costs.UNPRECONDITIONED
+            )
         if request.h.absent and not exact and (step := self._by_products(features, request)):
             return step
         own = request
         if not features.all():
             indices = np.flatnonzero(np.repeat(features, self.classes))
             x, g, l2, pinned = (v[indices] for v in (own.x, own.g, own.l2, own.pinned))
-            assert isinstance(own.h, Separable)
+            assert isinstance(own.h, Entrywise)
             own = own._replace(x=x, g=g, h=own.h.take(indices), l2=l2, pinned=pinned)
             own = own._replace(noise=lambda: request.noise().take(indices))
         step = self._step_on(features, own, whole)
@@ -123,8 +127,8 @@ class Host(Design):
             target, doubt = request.x.copy(), np.zeros((len(step.doubt), len(request.x)))
             target[indices], doubt[:, indices] = step.target, step.doubt
             step = step._replace(target=target, doubt=doubt)
-        # The columns that are left out want to move less than some that are in.
-        return step if whole else step._replace(slack=np.float64(1e6 if request.strict else 10))
+        slack = costs.STRICT_PARTIAL_SLACK if request.strict else costs.PARTIAL_SLACK
+        return step if whole else step._replace(slack=np.float64(slack))
 
     def _by_products(self, features: np.ndarray, request: Request) -> Step | None:
         """A step by conjugate gradients, if products with X are far cheaper than a Hessian.
@@ -134,22 +138,29 @@ class Host(Design):
         (n, p), size, product = self.matrix.shape, len(request.x), self.product_cost
 
         def cost(rows: float) -> float:
-            return min(rows, n) * _row_cost(size) + GRAM_COST * size**3
+            return min(rows, n) * costs.row_cost(size) + costs.GRAM_COST * size**3
 
-        if self.level > SINGLE or not self.samples.exponential or cost(n) < 8 * product:
+        if (
+            self.level > SINGLE
+            or not self.samples.loss.fades
+            or cost(n) < costs.HESSIAN_FROM * product
+        ):
             return None
-        if self.spent + 5 * product > cost(2 * ROWS_A_COLUMN * p):
-            self.rows_each = 2 * ROWS_A_COLUMN
-            self.kept, self.spent = self._hessian(features, request, False), -5 * product
+        if self.spent + costs.TYPICAL * product > cost(2 * costs.ROWS_A_COLUMN * p):
+            self.rows_each = 2 * costs.ROWS_A_COLUMN
+            self.kept, self.spent = (
+                self._hessian(features, request, False),
+                -costs.TYPICAL * product,
+            )
         try:
             near: Any = self.kept and self.kept.H
-            step = self.operator_step(request, 0.1, near)
+            step = self.operator_step(request, costs.PRECONDITIONED, near)
         except np.linalg.LinAlgError:
             step = None
-        if step is None or np.isinf(step.slack) or (near and step.passes > 40):
+        if step is None or np.isinf(step.slack) or (near and step.passes > costs.FAILED):
             self.level, self.kept = DOUBLE, None
             return None
-        self.spent += max(step.passes - 2 * bool(near), 0) * product  # It takes two at best.
+        self.spent += max(step.passes - costs.BEST * bool(near), 0) * product
         return step
 
     def _step_on(self, features: np.ndarray, request: Request, whole: bool) -> Step:
@@ -171,24 +182,28 @@ class Host(Design):
                     step = _unfactored(H, request, whole)
                 if step is None:
                     felt = noise() if isinstance(H, Root) or (judged and strict) else NO_NOISE
-                    turns = 30 + 2 * len(x) if whole else 3
+                    turns = design.SPARE_TURNS + 2 * len(x) if whole else costs.PARTIAL_TURNS
                     step = minimise(H, h, x, g, felt, judged & strict, turns)
                 damped = DAMPING[SINGLE] * norm(H.scales * (step.target - x)) ** 2
-                if self.kept.level == SINGLE and not damped <= 0.2 * step.decrement:
+                if self.kept.level == SINGLE and not damped <= costs.MOST_DAMPED * step.decrement:
                     raise np.linalg.LinAlgError
                 if isinstance(H, Gram) and judged and not np.isfinite(step.doubt).all():
                     raise np.linalg.LinAlgError
                 return step._replace(passes=passes, slack=step.slack * slack)
             except np.linalg.LinAlgError:
                 if self.kept.level == ROOT:
-                    return Step(x, np.full((5, len(x)), np.inf), np.float64(0), passes, np.inf)
+                    return Step(
+                        x, np.full((PROBES + 1, len(x)), np.inf), np.float64(0), passes, np.inf
+                    )
                 self.level, fresh = self.kept.level + (self.kept.thinning == 1), True
 
     def _singular(self, H: Hessian, request: Request, new: bool) -> bool:
         """With no penalty to choose among them, flat directions must be known from the start."""
-        if not (new and request.h.absent and isinstance(H, Gram)) or self.samples.kinked:
+        if not (new and request.h.absent and isinstance(H, Gram)) or self.samples.loss.kinked:
             return False
-        if (request.l2 <= 1e3 * H.damping * H.scales**2).sum() <= self.classes * request.l2.any():
+        if (
+            request.l2 <= HIDDEN * H.damping * H.scales**2
+        ).sum() <= self.classes * request.l2.any():
             return False  # l2 holds all but the intercept.
         return not np.isfinite(H.responses(Face(np.ones(len(request.x), bool)))).all()
 
@@ -197,7 +212,7 @@ class Host(Design):
         kept, now = self.kept, request.curvature.diagonal
         if kept is None or not np.array_equal(kept.features, features):
             return np.inf
-        if self.samples.loss.name == "squared":
+        if self.samples.loss.quadratic:
             if not np.array_equal(kept.l2, request.l2):
                 if kept.losses is None:
                     return np.inf
@@ -207,18 +222,22 @@ class Host(Design):
             return 1.0
         cost = len(now) * len(request.x) ** 2
         drift = np.abs(now - kept.curvature).sum() / now.sum()
-        stale = drift > (0.02 if cost <= CHEAP else 0.1) or self.samples.kinked
+        stale = (
+            drift > (costs.STALE_IF_CHEAP if cost <= costs.CHEAP else costs.STALE)
+            or self.samples.loss.kinked
+        )
         # Once the curvature has settled, a sample may cost as much as the rest of a step.
-        affordable = 1.5 * self.product_cost / _row_cost(len(request.x)) / max(features.sum(), 40)
-        wanted = max(affordable, 2 * ROWS_A_COLUMN) if drift < 0.2 else 0
-        thin = kept.thinning > 1 and wanted > 1.5 * self.rows_each
-        if stale or thin or self.rate > 0.25 or not np.array_equal(kept.l2, request.l2):
-            self.rows_each = max(self.rows_each * (1 if stale or thin else 6), wanted)
+        rows = costs.WORTH_REDOING * self.product_cost / costs.row_cost(len(request.x))
+        affordable = rows / max(features.sum(), costs.LEAST_COLUMNS)
+        wanted = max(affordable, 2 * costs.ROWS_A_COLUMN) if drift < costs.SETTLED else 0
+        thin = kept.thinning > 1 and wanted > costs.WORTH_REDOING * self.rows_each
+        if stale or thin or self.rate > costs.SLOW or not np.array_equal(kept.l2, request.l2):
+            self.rows_each = max(self.rows_each * (1 if stale or thin else costs.GROWTH), wanted)
             return np.inf
         if not (request.judged and request.strict):
             return 1.0
         slack = kept.thinning * np.max(kept.curvature / now, where=kept.curvature > 0, initial=1)
-        return slack if slack < 50 else np.inf
+        return slack if slack < costs.MOST_SLACK else np.inf
 
     def _hessian(self, features: np.ndarray, request: Request, whole: bool) -> _Kept:
         columns: Selection = ALL if features.all() else np.flatnonzero(features)
@@ -238,16 +257,22 @@ class Host(Design):
             H = refined_root(gram, request, fallback, self.classes)
             return _Kept(H, None, request.l2, features, now, ROOT, 1.0)
         rows: Selection = ALL
-        n, count, thinning = len(now), self.rows_each * max(features.sum(), 40), 1.0
+        n, count, thinning = (
+            len(now),
+            self.rows_each * max(features.sum(), costs.LEAST_COLUMNS),
+            1.0,
+        )
         size, level = len(request.x), self.level
         # One exact step then does it, and a second would cost more than float32 saves.
-        squared = not (self.samples.exponential or self.matrix.sparse) and size <= 300
-        if n * size**2 <= CHEAP or self.samples.kinked or squared:
+        squared = not (self.samples.loss.fades or self.matrix.sparse) and size <= WHOLE_UP_TO
+        if n * size**2 <= costs.CHEAP or self.samples.loss.kinked or squared:
             level = DOUBLE
-        if level == SINGLE and self.samples.exponential and not whole and 2 * count < n:
+        if level == SINGLE and self.samples.loss.fades and not whole and 2 * count < n:
             # Every so many rows, and more of those with much curvature.
             sizes = now.reshape(n, -1).sum(1)
-            chances = np.minimum(count * (0.75 * sizes / sizes.sum() + 0.25 / n), 1)
+            chances = np.minimum(
+                count * ((1 - costs.EVENLY) * sizes / sizes.sum() + costs.EVENLY / n), 1
+            )
             rows = np.flatnonzero(np.diff(np.cumsum(chances).astype(int), prepend=0))
             curvature = curvature._replace(weights=curvature.weights / chances)
             thinning = 1 / chances[rows].min()

@@ -10,11 +10,11 @@ import numpy as np
 
 from vrjax import _xla
 from vrjax._tree import traced
-from vrjax.drivers.solving.status import Cause, Goal, Outcome, Verdict
 from vrjax.newton import design as on_device
 from vrjax.newton import economy
 from vrjax.newton.design import Design, Traced
 from vrjax.newton.economy import Host
+from vrjax.newton.goal import Cause, Goal, Outcome, Verdict
 from vrjax.newton.iteration import Newton
 from vrjax.newton.progress import Progress
 from vrjax.newton.regularisers import is_separable, regulariser
@@ -84,23 +84,28 @@ def _fit(problem: LinearModel, design: Design, points: Points, goal: Goal) -> Fi
 
     newton = Newton(design, *regulariser(problem, design.means), goal)
     x0, origin = (None if v is None else moved(v, 1) for v in points)
-    s, ruler = newton.solve(x0), newton.ruler
+    s, accuracy = newton.solve(x0), newton.accuracy
     x, here = newton.answer(s), s.here
     z = design.predict(x) if newton.hinge else here.z
     unbounded = s.cause == Cause.NO_MINIMISER
     blame = pick(
-        unbounded, abs(s.escape) * ruler.spreads, ruler.effects(s.moves) + ruler.rounding(x)
+        unbounded,
+        abs(s.escape) * accuracy.spreads,
+        accuracy.effects(s.moves) + accuracy.rounding(x),
     )
-    verdict = start = Verdict(s.cause, s.error, blame)
+    verdict = start = Verdict(s.cause, s.error, blame, s.many)
     if x0 is not None and origin is not None:
         # Only a perfect fit by a constant has no scale but the distance travelled.
-        allowed = ruler.allowed(x, here.slopes)
+        allowed = accuracy.allowed(x, here.z, here.slopes)
         allowed += xp.where(
-            here.slopes.any() | ruler.effects(x).any(), 0, goal.share * ruler.error(origin - x)
+            here.slopes.any() | accuracy.effects(x).any(),
+            0,
+            goal.share * accuracy.error(origin - x),
         )
-        error = ratio(ruler.error(x0 - x), allowed) + s.error
+        error = ratio(accuracy.error(x0 - x), allowed) + s.error
         own = xp.where(error <= 1, Cause.NONE, Cause.BUDGET).astype("i4")
-        start = pick(s.cause == Cause.NONE, Verdict(own, error, ruler.effects(x0 - x)), verdict)
+        own = Verdict(own, error, accuracy.effects(x0 - x), s.many)
+        start = pick(s.cause == Cause.NONE, own, verdict)
 
     outcome = Outcome(moved(x, -1), newton.value(x, z), s.residual, s.passes, verdict)
     bounds = _bounds(newton, s, x, z, outcome.value) if xp is jnp or goal.strict else None
@@ -108,14 +113,14 @@ def _fit(problem: LinearModel, design: Design, points: Points, goal: Goal) -> Fi
 
 
 def _bounds(newton: Newton, s: Progress, x: Array, z: Array, value: Array) -> tuple[Array, Array]:
-    design, ruler, here, eps = newton.design, newton.ruler, s.here, epsilon(x)
+    design, accuracy, here, eps = newton.design, newton.accuracy, s.here, epsilon(x)
     off = 10 * abs(s.moves).max(0) + 4 * eps * abs(x) + 2 * abs(x - here.x)
-    drift = (off + 4 * eps * abs(x)) @ abs(ruler.shifts) + 4 * eps * ruler.target
-    rounding = abs(x) @ (ruler.sizes + abs(ruler.shifts)) + ruler.target + ruler.offset
+    drift = (off + 4 * eps * abs(x)) @ abs(accuracy.shifts) + 4 * eps * accuracy.target
+    rounding = abs(x) @ (accuracy.sizes + abs(accuracy.shifts)) + accuracy.target + accuracy.offset
     parts = abs(here.slopes).sum() * (rounding + 1) + abs(value)
     if design.samples.loss.targets != "real":
         parts += design.samples.mean(abs(design.samples.y * design.samples.seen(z)))
-    slope = 2 * abs(here.g) + (ruler.sizes if newton.hinge else 0)
+    slope = 2 * abs(here.g) + (accuracy.sizes if newton.hinge else 0)
     gap = slope @ off + 4 * eps * parts + norm(newton.scales * off) ** 2 * len(x)
     gap += (4 * eps * rounding) ** 2
     return norm(off) + drift, gap

@@ -8,14 +8,19 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from vrjax.newton.conjugate import conjugate_gradients
 from vrjax.problems.arrays import Array, epsilon, loop, module_of, norm
 
-PROBES = 4
+PROBES = 4  # Random vectors that sample the effect of rounding on a step.
 MAX_PRODUCTS = 250
+HIDDEN = 1e3  # Roundings, under which a curvature cannot be told from none.
+NOISE_MARGIN = 4  # How far an estimate of rounding may be off, either way.
+POWER_STEPS, POWER_MARGIN = 8, 1.5  # So few steps fall short of the eigenvalue by less than this.
+CIRCLES_UP_TO = 200  # Parameters, past which Gershgorin's bound is too loose to be of use.
+DAMPED = 0.1  # The damping's share of an eigenvalue, from which it counts as hiding that.
+FAINT = 1e-3  # The share of a direction in faint coordinates, from which it is faint itself.
 
 
 class Face(NamedTuple):
@@ -78,6 +83,10 @@ class Hessian(abc.ABC):
     def doubt(self, face: Face, rhs: Array, noise: Noise) -> Array:
         """Samples of what rounding adds to that step, along a leading axis."""
 
+    def is_flat(self, face: Face, rhs: Array, noise: Noise) -> Array:
+        """Whether some direction within the face is known to have no curvature."""
+        return np.False_
+
     @functools.cached_property
     def largest(self) -> Array:
         """A number above the scaled matrix's largest eigenvalue, by the power method."""
@@ -88,7 +97,8 @@ class Hessian(abc.ABC):
             return self.times(v / self.scales) / self.scales, carry[1] + 1
 
         start = xp.asarray(1 + probes(len(self.scales), self.scales.dtype)[0])
-        return 1.5 * xp.maximum(norm(loop(xp, lambda c: c[1] < 8, turn, (start, 0))[0]), 1)
+        last = loop(xp, lambda c: c[1] < POWER_STEPS, turn, (start, 0))[0]
+        return POWER_MARGIN * xp.maximum(norm(last), 1)
 
 
 class Gram(Hessian):
@@ -108,7 +118,7 @@ class Gram(Hessian):
 
     @functools.cached_property
     def largest(self) -> Array:
-        if len(self.scales) > 200:
+        if len(self.scales) > CIRCLES_UP_TO:
             return super().largest
         return 1.1 * max(np.abs(self.matrix).sum(1).max(), 1.0)  # By Gershgorin's circles.
 
@@ -136,7 +146,7 @@ class Gram(Hessian):
         """H⁻¹ on random vectors. They are infinite if the damping hides an eigenvalue."""
         found = probes(len(self.scales), self.scales.dtype) * self.scales
         found = np.array([self.inverse(face.free, probe) for probe in found])
-        hidden = self.damping * np.linalg.norm(found * self.scales, axis=1).max() > 0.1
+        hidden = self.damping * np.linalg.norm(found * self.scales, axis=1).max() > DAMPED
         return found + np.inf if hidden else found
 
     def doubt(self, face: Face, rhs: Array, noise: Noise) -> Array:
@@ -196,7 +206,7 @@ class Root(Hessian):
         flat, blurred = values <= least, values < blur
         # A flat direction is known only so well, and picks up some of the other directions' pull.
         leak = least * norm(xp.where(flat, 0, along / xp.maximum(values, least)))
-        felt = xp.abs(along) > 4 * error + leak
+        felt = xp.abs(along) > NOISE_MARGIN * error + leak
         if noise.pull is not None:
             felt &= xp.abs(along) > noise.pull * blur
             blurred &= ~felt
@@ -212,11 +222,18 @@ class Root(Hessian):
     def doubt(self, face: Face, rhs: Array, noise: Noise) -> Array:
         directions, values, along, error, flat, blurred = self._parts(face, rhs, noise)
         xp = module_of(values)
-        faint = xp.where(noise.faint, self.scales**2, 0) @ directions**2 > 1e-3
+        faint = self._faint(directions, noise)
         # Every point along a direction that is truly flat is a minimiser.
         unknown = xp.where(faint, xp.maximum(error, values), xp.abs(along)) / values**2
         sizes = xp.where(flat | blurred, unknown, (error / values + noise.predictions) / values)
         return (probes(len(values), values.dtype) * sizes) @ directions.T
+
+    def _faint(self, directions: Array, noise: Noise) -> Array:
+        return module_of(directions).where(noise.faint, self.scales**2, 0) @ directions**2 > FAINT
+
+    def is_flat(self, face: Face, rhs: Array, noise: Noise) -> Array:
+        directions, *_, flat, blurred = self._parts(face, rhs, noise)
+        return ((flat | blurred) & ~self._faint(directions, noise)).any()
 
 
 class Operator(Hessian):
@@ -240,50 +257,30 @@ class Operator(Hessian):
         t = self.scales**-2 if face.steps is None else face.steps
         damping = epsilon(rhs) * self.scales**2
 
-        def system(w: Array) -> tuple[Array, Array]:
+        def system(w: Array) -> tuple[tuple[Array], Array]:
             # The step is Pw. This system for w is symmetric in the metric of 1/t.
             moved = face.project(w)
             product = face.project(t * (self.times(moved) + damping * moved) - moved) + moved
-            return moved, product
+            return (moved,), product
 
         def guess(residual: Array) -> Array:
             return residual if self.near is None else self.near.inverse(face.free, residual / t)
 
-        def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            step, residual, direction, size, count = carry
-            moved, product = system(direction)
-            curvature = (direction * product / t).sum()
-            length = xp.where(curvature > 0, size / curvature, 0)
-            residual = residual - length * product
-            way = guess(residual)
-            new = xp.where(curvature > 0, (residual * way / t).sum(), -1)
-            return step + length * moved, residual, way + new / size * direction, new, count + 1
-
-        def going(carry: tuple[Array, ...]) -> Array:
-            return (carry[3] > enough) & (carry[4] < MAX_PRODUCTS)
-
         first = face.project(t * rhs)
-        way = guess(first)
-        size = (first * way / t).sum()
-        floor = (face.project(t * noise.sums) ** 2 / t).sum() + noise.predictions**2
-        enough = xp.maximum(self.forcing**2 * size, floor / 16)
-        step, _, _, left, count = loop(xp, going, turn, (xp.zeros_like(rhs), first, way, size, 0))
+        noisy = (face.project(t * noise.sums) ** 2 / t).sum() + noise.predictions**2
+        end, complete = conjugate_gradients(
+            system,
+            first,
+            (xp.zeros_like(rhs),),
+            guess=guess,
+            forcing=self.forcing,
+            floor=noisy / NOISE_MARGIN**2,
+            most=MAX_PRODUCTS,
+            metric=1 / t,
+        )
         # With no curvature to go by, a gradient step is the most that can be said.
-        step = xp.where((left < 0) & (count == 1), first, step)
-        return Solution(step, count, left <= enough)
+        step = xp.where((end.size < 0) & (end.products == 1), first, end.totals[0])
+        return Solution(step, end.products, complete)
 
     def doubt(self, face: Face, rhs: Array, noise: Noise) -> Array:
         return module_of(rhs).zeros((PROBES, len(rhs)), rhs.dtype)
-
-
-def linearised(fn: Callable[[Array], Array], v: Array) -> Callable[[Array], Array]:
-    """The derivative of `fn` at `v`, by differences where JAX cannot take it."""
-    try:
-        return jax.linearize(fn, v)[1]
-    except (TypeError, ValueError, NotImplementedError):
-
-        def secant(way: Array) -> Array:
-            length = jnp.maximum(norm(way), 1e-18) / (epsilon(v) ** 0.25 * (1 + norm(v)))
-            return (fn(v + way / length) - fn(v - way / length)) * (length / 2)
-
-        return secant

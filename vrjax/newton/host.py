@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from vrjax._tree import along
-from vrjax.drivers.solving.centring import Centre, target_centre
 from vrjax.newton import sparse
 from vrjax.newton.samples import Curvature, Samples
+from vrjax.problems.centring import Centre
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.storage import Sparse
 
@@ -40,7 +40,7 @@ class HostMatrix:
         self.equal = problem.weights is None
         self._products: np.ndarray | None = None  # XᵀX/n, which is a least squares' Hessian.
         at_once = self.equal and not (self.sparse or self.blockwise or small)
-        if at_once and problem.loss.name == "squared" and self.shape[1] <= WHOLE_UP_TO:
+        if at_once and problem.loss.quadratic and self.shape[1] <= WHOLE_UP_TO:
             self._products = self.X.T @ self.X / self.shape[0]
             self.means = self._products[-1].copy() if problem.intercept else shares @ self.X
             self.squares = self._products.diagonal().copy()
@@ -173,6 +173,6 @@ def host_data(problem: LinearModel) -> tuple[HostMatrix, Samples, Centre | None]
             y, offset = y - offset, None
     matrix, centre = HostMatrix(problem, shares), None
     if problem.intercept:
-        centre = Centre(matrix.centre, target_centre(problem.loss, y, shares))
+        centre = Centre(matrix.centre, problem.loss.centre(y, shares))
         y = y - centre.target
     return matrix, Samples(problem.loss, y, offset, shares), centre

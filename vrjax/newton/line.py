@@ -5,6 +5,9 @@ from collections.abc import Callable
 from vrjax.problems.arrays import Array, branch, epsilon, loop, module_of, pick
 
 MAX_TRIALS = 80
+NO_OVERSHOOT = 1e-6  # A share of the first slope that is only rounding.
+FLAT_ENOUGH = 0.2  # The search ends where the slope has fallen to this share of the first.
+INSIDE = 1e-3  # A secant's root keeps this share of the bracket away from its ends.
 
 
 def step_length(
@@ -22,8 +25,8 @@ def step_length(
         secant = low + (high - low) * at_low / (at_low - at_high)
         wide = pick(low > 0, low**0.5 * high**0.5, high * xp.minimum(high, 0.25))
         middle = pick(4 * low > high, (low + high) / 2, wide)
-        useful = (count % 2 == 0) & (secant > low) & (secant < high) & (secant > 1e-3 * wide)
-        length = pick(useful, secant * (1 - 1e-3) + low * 1e-3, middle)
+        useful = (count % 2 == 0) & (secant > low) & (secant < high) & (secant > INSIDE * wide)
+        length = pick(useful, secant * (1 - INSIDE) + low * INSIDE, middle)
         value = slope(length)
         ends = pick(value <= 0, (length, value, high, at_high), (low, at_low, length, value))
         return *ends, count + 1
@@ -31,7 +34,7 @@ def step_length(
     def going(carry: tuple[Array, ...]) -> Array:
         low, at_low, high, _, count = carry
         return (
-            (at_low < 0.2 * first)
+            (at_low < FLAT_ENOUGH * first)
             & (first < 0)
             & (low < high * (1 - resolution))
             & (count < MAX_TRIALS)

@@ -4,18 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vrjax.newton.samples import Point
 from vrjax.newton.subproblem import Step
 from vrjax.problems.arrays import Array, pick
 
 RUNNING = -1
-
-
-class Point(NamedTuple):
-    x: Array
-    z: Array
-    slopes: Array
-    g: Array
-    band: Array  # Over which a kinked loss is rounded for now.
 
 
 class Progress(NamedTuple):
@@ -33,6 +26,7 @@ class Progress(NamedTuple):
     padding: Array  # The share of a secant's curvature that stands in for none, outside the band.
     settled: Array  # The minimiser at the last band, and where those are heading.
     limit: Array
+    many: Array  # Whether F is flat along some direction, as far as the last judged step saw.
 
 
 class Trial(NamedTuple):

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax._tree import cast
-from vrjax.newton.hessians import Face, linearised
-from vrjax.problems.arrays import Array, epsilon, module_of
+from vrjax.newton.hessians import Face
+from vrjax.problems.arrays import Array, epsilon, module_of, norm
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
-from vrjax.problems.penalties import L1, Box, ElasticNet, Penalty
-from vrjax.problems.scaled_prox import scaled_prox, takes_steps
+from vrjax.problems.penalties import Penalty
+from vrjax.problems.penalties.separable import Separable, Terms, clipped, l1_norm, soft
 
 
-class Separable(NamedTuple):
+class Entrywise(NamedTuple):
     """h(u) = Σ l1ⱼ·|uⱼ| within bounds. None stands for no such part."""
 
     l1: Array | None
@@ -27,12 +27,12 @@ class Separable(NamedTuple):
     def absent(self) -> bool:
         return self.l1 is None and self.bounds is None
 
-    def take(self, indices: Array) -> "Separable":
+    def take(self, indices: Array) -> "Entrywise":
         bounds = self.bounds and (self.bounds[0][indices], self.bounds[1][indices])
-        return Separable(None if self.l1 is None else self.l1[indices], bounds)
+        return Entrywise(None if self.l1 is None else self.l1[indices], bounds)
 
     def value(self, u: Array) -> Array:
-        return 0 if self.l1 is None else self.l1 @ abs(u)
+        return 0 if self.l1 is None else l1_norm(u, self.l1)
 
     def change(self, u: Array, to: Array) -> Array:
         """h(to) − h(u), or a little more."""
@@ -44,27 +44,22 @@ class Separable(NamedTuple):
     def _shrunk(self, u: Array, g: Array, t: Array) -> Array:
         if self.l1 is None:
             return t * g
-        xp = module_of(u)
-        return xp.minimum(xp.maximum(u, t * (g - self.l1)), t * (g + self.l1))
+        return clipped(u, t * (g - self.l1), t * (g + self.l1))
 
     def residual(self, u: Array, g: Array, t: Array) -> Array:
         """u − prox(u − t·g), in a form that keeps a step far smaller than u."""
         r = self._shrunk(u, g, t)
-        return r.clip(u - self.bounds[1], u - self.bounds[0]) if self.bounds else r
+        return clipped(r, u - self.bounds[1], u - self.bounds[0]) if self.bounds else r
 
     def landing(self, u: Array, g: Array, t: Array) -> Array:
-        point = u - self._shrunk(u, g, t)
-        return point.clip(*self.bounds) if self.bounds else point
+        return self._within(u - self._shrunk(u, g, t))
+
+    def _within(self, u: Array) -> Array:
+        return clipped(u, *self.bounds) if self.bounds else u
 
     def prox(self, t: Array) -> Callable[[Array], Array]:
-        xp, high = module_of(t), t * (0 if self.l1 is None else self.l1)
-        low = -high
-
-        def mapped(v: Array) -> Array:
-            u = v - xp.minimum(xp.maximum(v, low), high)
-            return u.clip(*self.bounds) if self.bounds else u
-
-        return mapped
+        threshold = t * (0 if self.l1 is None else self.l1)
+        return lambda v: self._within(soft(v, threshold))
 
     def pattern(self, u: Array, g: Array, t: Array) -> Array:
         """0 where the step lands on a kink, and otherwise which side of it."""
@@ -118,7 +113,7 @@ class Coupled(NamedTuple):
         return after - before + 4 * epsilon(u) * (abs(before) + abs(after))
 
     def steps(self, t: Array) -> Array:
-        if takes_steps(self.penalty):
+        if self.penalty.takes_steps:
             return t
         return module_of(t).where(self.resists(t), t[: self.size].min(), t)
 
@@ -148,7 +143,7 @@ class Coupled(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 def _value(penalty: Penalty, l1: Array, size: int, u: Array) -> Array:
-    return l1 * abs(u[:size]).sum() + penalty.h(u[:size])
+    return l1_norm(u[:size], l1) + penalty.h(u[:size])
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -156,8 +151,21 @@ def _prox(penalty: Penalty, l1: Array, size: int, v: Array, t: Array) -> Array:
     """The proximal point u, above v − u."""
     limit = t[:size] * l1
     taken = jnp.where(jnp.abs(v[:size]) < limit, v[:size], jnp.sign(v[:size]) * limit)
-    u, move = scaled_prox(penalty, v[:size] - taken, t[:size])
+    u, move = penalty.scaled_prox(v[:size] - taken, t[:size])
     return jnp.stack([jnp.append(u, v[size:]), jnp.append(move + taken, 0 * v[size:])])
+
+
+def linearised(fn: Callable[[Array], Array], v: Array) -> Callable[[Array], Array]:
+    """The derivative of `fn` at `v`, by differences where JAX cannot take it."""
+    try:
+        return jax.linearize(fn, v)[1]
+    except (TypeError, ValueError, NotImplementedError):
+
+        def secant(way: Array) -> Array:
+            length = jnp.maximum(norm(way), 1e-18) / (epsilon(v) ** 0.25 * (1 + norm(v)))
+            return (fn(v + way / length) - fn(v - way / length)) * (length / 2)
+
+        return secant
 
 
 def _jacobian(penalty: Penalty, l1: Array, size: int, v: Array, t: Array) -> Callable[..., Array]:
@@ -171,35 +179,33 @@ def _derivative(penalty: Penalty, l1: Array, size: int, v: Array, t: Array, ways
     return _jacobian(penalty, l1, size, v, t)(ways)
 
 
-Regulariser = Separable | Coupled
+Regulariser = Entrywise | Coupled
 
 
 def is_separable(problem: Problem) -> bool:
-    return problem.penalty is None or type(problem.penalty) in (L1, ElasticNet, Box)
+    return problem.penalty is None or isinstance(problem.penalty, Separable)
 
 
 def regulariser(problem: Problem, like: Array) -> tuple[Regulariser, Array]:
     """The problem's h, and the l2 weight of each coordinate, in arrays such as `like`."""
-    xp, penalty, linear = module_of(like), problem.penalty, isinstance(problem, LinearModel)
-    size = problem.d - (
-        problem.intercept * problem.classes if isinstance(problem, LinearModel) else 0
-    )
+    xp, penalty, own, size = module_of(like), problem.penalty, Terms(), problem.d
+    if isinstance(problem, LinearModel):
+        own, size = Terms(problem.l1, problem.l2), problem.penalised_size
 
     def spread(level: Array, rest: float = 0) -> Array:
-        head = xp.broadcast_to(xp.asarray(level, like.dtype), (size,))
+        level = xp.asarray(level, like.dtype)
+        head = level[:size] if level.ndim else xp.full(size, level)
         return xp.concatenate([head, xp.full(problem.d - size, rest, like.dtype)])
 
-    l1, l2 = (spread(getattr(problem, name) if linear else 0) for name in ("l1", "l2"))
-    if not is_separable(problem):
-        assert penalty is not None
+    l1, l2, bounds = spread(own.l1), spread(own.l2), None
+    if isinstance(penalty, Separable):
+        terms = penalty.terms()
+        l1, l2 = l1 + spread(terms.l1), l2 + spread(terms.l2)
+        bounds = terms.bounds and (
+            spread(terms.bounds[0], -np.inf),
+            spread(terms.bounds[1], np.inf),
+        )
+    elif penalty is not None:
         penalty = cast(jax.device_get(penalty), float) if xp is np else penalty
-        return Coupled(penalty, l1[0], size), l2
-    bounds = None
-    match penalty:
-        case L1(strength):
-            l1 = l1 + spread(strength)
-        case ElasticNet(first, second):
-            l1, l2 = l1 + spread(first), l2 + spread(second)
-        case Box(lower, upper):
-            bounds = spread(lower, -np.inf), spread(upper, np.inf)
-    return Separable(None if xp is np and not l1.any() else l1, bounds), l2
+        return Coupled(penalty, l1[:size], size), l2
+    return Entrywise(None if xp is np and not l1.any() else l1, bounds), l2

@@ -5,8 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax._tree import along
-from vrjax.problems.arrays import Array, module_of, softmax
+from vrjax.problems.arrays import Array, epsilon, loop, module_of, ratio
 from vrjax.problems.losses import Loss
+from vrjax.problems.losses.piecewise import Ramp
+
+SLIGHT = 1e-3  # A sample with less of the weight counts as faint for that reason too.
+# Roundings that are allowed for: in a move that is none, at a kink, and in a formula of any form.
+MOVE_ROUNDINGS, KINK_ROUNDINGS, FORMULA_ROUNDINGS = 8, 32, 1e3
+DRIFT = 0.3  # The change in a curvature under which a step still measures the error.
+SHORT = 1e-3  # Of a residual. A runaway's steps are about as long as one.
+PROBES, BEYOND = 16, 4.0  # Where convexity is looked at. A link function bends within ±4.
+
+
+class Point(NamedTuple):
+    x: Array
+    z: Array
+    slopes: Array
+    g: Array
+    band: Array  # Over which a kinked loss is rounded for now.
 
 
 class Curvature(NamedTuple):
@@ -52,7 +68,7 @@ class Curvature(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """A loss with kinks is a slope clipped to a range. It is approached through wider bands."""
+    """The samples' losses. Every derivative here is weighted."""
 
     loss: Loss
     y: Array
@@ -60,31 +76,13 @@ class Samples(NamedTuple):
     shares: Array  # The weights, which add up to 1.
 
     @property
-    def kinked(self) -> bool:
-        return self.loss.name in ("huber", "smoothed_hinge", "hinge")
-
-    @property
-    def exponential(self) -> bool:
-        """Whether the curvature can die away, so that there may be no minimiser."""
-        return not self.kinked and self.loss.name != "squared"
-
-    @property
-    def straightens(self) -> bool:
-        """Whether a sample can have a slope and no curvature, which `padding` then supplies."""
-        return self.kinked or self.loss.name in ("logistic", "binomial")
-
-    @property
     def band(self) -> float:
         """The length of the range of z on which a kinked loss is quadratic."""
-        return getattr(self.loss, "width", 0.0) * (2 if self.loss.name == "huber" else 1)
-
-    @property
-    def span(self) -> float:
-        """The length of the range of its slope."""
-        return self.band if self.loss.name == "huber" else 1.0
+        return self.loss.band if isinstance(self.loss, Ramp) else 0.0
 
     def seen(self, z: Array) -> Array:
-        return z if self.offset is None else z + self.offset
+        z = z if self.offset is None else z + self.offset
+        return z if self.loss.tame else self.loss.parked(z, self.shares > 0)
 
     def mean(self, values: Array) -> Array:
         return (self.shares @ values).sum()
@@ -92,77 +90,70 @@ class Samples(NamedTuple):
     def value(self, z: Array) -> Array:
         return self.shares @ self.loss.value(self.seen(z), self.y)
 
-    def _ramp(self, z: Array, band: Array) -> tuple[Array, Array, Array, Array]:
-        """The slope before it is clipped, its range, and its derivative."""
-        xp, span = module_of(z), self.span
-        low = -span / 2 if self.loss.name == "huber" else xp.minimum(-self.y, 0)
-        return (self.seen(z) - self.y) * (span / band), low, low + span, span / band
-
     def slopes(self, z: Array, band: Array) -> Array:
-        """Weighted, as is every derivative here."""
-        if self.kinked:
-            free, low, high, _ = self._ramp(z, band)
-            return self.shares * free.clip(low, high)
-        if self.loss.name == "logistic" and module_of(z) is np:  # In place, as n may be large.
-            odds = self.y * self.seen(z)
-            np.exp(odds, out=odds)
-            odds += 1
-            odds *= self.y
-            return np.negative(np.divide(self.shares, odds, out=odds), out=odds)
-        return along(self.shares, z) * self.loss.slope(self.seen(z), self.y)
+        """A kinked loss is rounded over the `band`."""
+        if isinstance(self.loss, Ramp):
+            return self.shares * self.loss.banded_slope(self.seen(z), self.y, band)
+        return self.loss.weighted_slopes(self.seen(z), self.y, self.shares)
 
     def curvature(self, z: Array, slopes: Array, band: Array, padding: Array) -> Curvature:
         """Where a loss is nearly straight, it gets `padding` times about its secant's."""
-        xp = module_of(z)
-        if self.kinked:
-            free, low, high, steepness = self._ramp(z, band)
-            outside = padding * (high - low) / xp.maximum(xp.abs(free), high - low)
-            inside = (free >= low) & (free <= high)
-            return Curvature(self.shares * steepness * xp.where(inside, 1, outside))
-        if self.loss.name == "squared":
-            return Curvature(self.shares)
-        if self.loss.name == "multinomial":
-            return Curvature(self.shares, softmax(self.seen(z)))
-        if self.loss.name == "poisson":
-            return Curvature(self.shares * xp.exp(self.seen(z)))
-        if self.loss.name == "logistic" and xp is np and padding == 0 and self.shares.all():
-            # This spares an exponential, unless a sample is so far wrong that digits would cancel.
-            sizes = abs(slopes)
-            if (right := 1 - sizes / self.shares).min() > 1e-8:
-                return Curvature(sizes * right)
-        odds = xp.exp(-xp.abs(self.seen(z)))
-        return Curvature(self.shares * (odds / (1 + odds) ** 2 + padding / (4 + 2 * abs(z))))
+        loss, z = self.loss, self.seen(z)
+        if isinstance(loss, Ramp):
+            return Curvature(self.shares * loss.banded_curvature(z, self.y, band, padding))
+        return Curvature(*loss.weighted_curvature(z, self.y, self.shares, slopes, padding))
 
     def faintest(self, curvature: Curvature) -> Array:
         """The least share of the curvature that a sample has, roughly over its share of weight."""
         c, shares = curvature.diagonal, along(self.shares, curvature.diagonal)
-        return module_of(c).where(shares > 0, c / (shares + 1e-3), np.inf).min() / c.sum()
+        return module_of(c).where(shares > 0, c / (shares + SLIGHT), np.inf).min() / c.sum()
 
-    def _climb(self, dz: Array) -> Array:
-        """The largest slope that a sample's loss tends to along dz. It is 0 if none rises."""
-        xp, y = module_of(dz), self.y
-        if self.loss.name == "multinomial":
-            return (dz.max(1) - (dz * y).sum(1)).max()
-        if self.loss.name == "logistic":
-            return xp.maximum((-y * dz).max(), 0)
-        rises = y < 1 if self.loss.name == "binomial" else True
-        return xp.maximum(xp.where(rises, dz, 0), xp.where(y > 0, -dz, 0)).max()
+    def scale(self, z: Array, slopes: Array) -> Array:
+        """The size of a residual, in the units of z."""
+        if self.loss.targets == "real":
+            return abs(slopes).sum()
+        if self.loss.tame or self.loss.kinked:
+            return 1
+        total = self.curvature(z, slopes, 0, 0).weights.sum()
+        return module_of(z).minimum(ratio(abs(slopes).sum(), total), 1)
 
-    def escape(self, dz: Array) -> tuple[Array, Array]:
-        """How fast some loss rises along dz, and how fast some prediction improves."""
-        return self._climb(dz), self._climb(-dz)
+    def holds(self, here: Point, curvature: Curvature, there: Point, rounding: Array) -> Array:
+        """Whether the curvature holds from one point to another, where z has that `rounding`."""
+        loss, dz, eps = self.loss, there.z - here.z, epsilon(here.z)
+        change = curvature.times(dz)
+        misfit = abs(there.slopes - here.slopes - change)
+        if isinstance(loss, Ramp):
+            steepness = self.shares * loss.span / here.band
+            return (misfit <= steepness * KINK_ROUNDINGS * (rounding + eps * abs(self.y))).all()
+        # Nothing is known of this loss, so each sample's derivatives are compared. Rounding is
+        # allowed for only on a short move, as a runaway's curvature is under the rounding too.
+        before, after = curvature.weights, self.curvature(there.z, there.slopes, 0, 0).weights
+        short = abs(dz) <= SHORT * self.scale(here.z, here.slopes)
+        noise = FORMULA_ROUNDINGS * eps * self.shares * before.sum() * short
+        slack = noise * (1 + abs(here.z)) + FORMULA_ROUNDINGS * eps * abs(here.slopes)
+        steady = (abs(after - before) <= DRIFT * before + noise) & (
+            misfit <= DRIFT * abs(change) + slack
+        )
+        return (steady | (abs(dz) <= MOVE_ROUNDINGS * rounding)).all()
 
-    def intercept(self) -> Array:
-        """Nearly the best one with no features. Real targets come centred."""
-        xp, mean = module_of(self.y), self.shares @ self.y
-        if not self.exponential:
-            return 0 * mean
-        offset = 0 * mean if self.offset is None else self.shares @ self.offset
-        if self.loss.name == "poisson" and self.offset is not None:
-            top = xp.where(self.shares > 0, self.offset, -np.inf).max()
-            offset = top + xp.log(self.shares @ xp.exp(xp.minimum(self.offset - top, 0)))
-        mean = (mean + 1) / 2 if self.loss.name == "logistic" else mean
-        level = xp.log(xp.where(mean > 0, mean, 1e-3)) - offset
-        if self.loss.name in ("logistic", "binomial"):
-            return level - xp.log(xp.where(mean < 1, 1 - mean, 1e-3))
-        return level - level.mean() if self.loss.name == "multinomial" else level
+    def seem_convex(self, z: Array) -> Array:
+        """Whether no sample's loss bends down at z, or anywhere over the range of z and beyond."""
+        xp, z, eps = module_of(z), self.seen(z), epsilon(z)
+        idle, known = self.shares == 0, xp.where(xp.isfinite(z), z, 0)
+        low, high = xp.minimum(known.min(), 0) - BEYOND, xp.maximum(known.max(), 0) + BEYOND
+
+        def size(values: Array) -> Array:
+            values = xp.where(xp.isfinite(values), abs(values), 0)
+            return values + self.shares @ values
+
+        def probe(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            k, steepest, falls = carry
+            slopes = self.loss.slope(0 * known + low + (high - low) * k / PROBES, self.y)
+            slopes = xp.where(xp.isfinite(slopes), slopes, np.nan)
+            falls |= slopes < steepest - eps**0.5 * size(slopes)
+            return k + 1, xp.fmax(steepest, slopes), falls
+
+        second = self.loss.curvature(z, self.y)
+        noise = eps**0.5 * (size(second) + size(self.loss.slope(z, self.y)))
+        start = (0 * low, xp.full_like(z, -np.inf), xp.isfinite(second) & (second < -noise))
+        return (idle | ~loop(xp, lambda carry: carry[0] <= PROBES, probe, start)[2]).all()

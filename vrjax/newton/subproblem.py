@@ -9,14 +9,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.newton.hessians import Face, Hessian, Noise
-from vrjax.newton.line import step_length
-from vrjax.newton.regularisers import Coupled, Regulariser, Separable
+from vrjax.newton.hessians import PROBES, Face, Hessian, Noise
+from vrjax.newton.line import NO_OVERSHOOT, step_length
+from vrjax.newton.regularisers import Coupled, Entrywise, Regulariser
 from vrjax.problems.arrays import Array, branch, epsilon, loop, module_of, norm, pick
-from vrjax.problems.scaled_prox import takes_steps
 
-INVERT_UP_TO = 600
-SPLITTING, SPLITTING_ROUNDS, GRADIENT_STEPS = 0.15, 10, 40
+INVERT_UP_TO = 600  # Parameters, past which an inverse costs more than the steps that it saves.
+# Douglas and Rachford's method: its step's inverse, beside a diagonal of 1, its over-relaxation,
+# its most rounds, and the squared share of the way so far at which a step ends it.
+SPLITTING, RELAXATION, SPLITTING_ROUNDS, SPLIT = 0.15, 1.8, 10, 1e-6
+GRADIENT_STEPS = 40  # In its place, where there is no matrix.
+NEGLIGIBLE = 1e-3  # A direction this short beside the way so far no longer changes the step.
+WEAK = 100  # Roundings of the gradient, under which a penalty's slope may be hidden.
+HALVE_FROM = 24  # Rows of a half, under which NumPy's own inverse is quicker.
 ROUND = 8  # Steps between two looks at the progress.
 
 
@@ -26,6 +31,7 @@ class Step(NamedTuple):
     decrement: Array  # What the model's slope promises for the whole step.
     passes: Array
     slack: Array  # The true step may be this many times as long. Infinite if it is not known.
+    flat: Array = np.False_  # Whether the model was seen to have other minimisers.
 
 
 class _Search(NamedTuple):
@@ -45,12 +51,16 @@ def minimise(
     Its doubt is measured only if it is to be `judged`.
     """
     xp = module_of(x)
-    none = xp.zeros((5, len(x)), x.dtype)
+    none = xp.zeros((PROBES + 1, len(x)), x.dtype), np.False_
+
+    def measures(face: Face, rhs: Array, noise: Noise, last: Array) -> tuple[Array, Array]:
+        return xp.vstack([H.doubt(face, rhs, noise), last]), H.is_flat(face, rhs, noise)
+
     if h.absent:
         face = Face(xp.ones(len(x), bool))
         step, products, complete = H.solve(face, -g, noise)
-        doubt = branch(judged, lambda: xp.vstack([H.doubt(face, -g, noise), 0 * x]), lambda: none)
-        return Step(x + step, doubt, -(g @ step), products, xp.where(complete, 1.0, np.inf))
+        doubt, flat = branch(judged, lambda: measures(face, -g, noise, 0 * x), lambda: none)
+        return Step(x + step, doubt, -(g @ step), products, xp.where(complete, 1.0, np.inf), flat)
     t = h.steps(1 / (H.largest * H.scales**2))
 
     def system(u: Array, slope: Array) -> tuple[Face, Array, Array, Array]:
@@ -74,13 +84,13 @@ def minimise(
             return weights @ h.residual(s.u + length * way, s.slope + length * change, t)
 
         exact: Array = np.False_
-        if isinstance(h, Separable):
+        if isinstance(h, Entrywise):
             exact = (h.pattern(s.u + way, s.slope + change, t) == h.pattern(s.u, s.slope, t)).all()
 
         def searched() -> _Search:
-            length = step_length(slope, weights @ r, 1e-6)
+            length = step_length(slope, weights @ r, NO_OVERSHOOT)
             u = s.u + length * way
-            reach = 1e-3 * norm(H.scales * (u - x)) + 4 * epsilon(x) * norm(H.scales * u)
+            reach = NEGLIGIBLE * norm(H.scales * (u - x)) + 4 * epsilon(x) * norm(H.scales * u)
             calm = pick(length > 0, (s.calm + 1) * (norm(H.scales * way) <= reach), np.int32(2))
             return s._replace(u=u, slope=s.slope + length * change, last=way, calm=calm)
 
@@ -95,22 +105,23 @@ def minimise(
     s = loop(xp, lambda s: (s.calm < 2) & (s.turns < turns), turn, start)
     target = h.landing(s.u, s.slope, t)
 
-    def measured() -> Array:
+    def measured() -> tuple[Array, Array]:
         face, r, _, rhs = system(s.u, s.slope)
         pull = xp.abs(r / t - s.slope)  # The penalty's slope.
         sums = noise.sums
-        if isinstance(h, Coupled) and not takes_steps(h.penalty):
+        if isinstance(h, Coupled) and not h.penalty.takes_steps:
             # A user's proximal map rounds at the size of u.
             sums = sums + xp.where(pull > 0, epsilon(x) * xp.abs(s.u) / t, 0)
-        own = noise._replace(sums=sums, faint=noise.faint | ((pull > 0) & (pull < 100 * sums)))
-        return xp.vstack([H.doubt(face, rhs, own), s.last])
+        own = noise._replace(sums=sums, faint=noise.faint | ((pull > 0) & (pull < WEAK * sums)))
+        return measures(face, rhs, own, s.last)
 
     # The two agree, but the second is lost in rounding near the end, and the first is blind to
     # a step along which H is flat.
     gain = -(g @ (target - x)) - h.change(x, target)
     decrement = xp.maximum((target - x) @ H.times(target - x), gain)
     slack = xp.where(s.calm < 2, np.inf, 1.0)
-    return Step(target, branch(judged, measured, lambda: none), decrement, s.products, slack)
+    doubt, flat = branch(judged, measured, lambda: none)
+    return Step(target, doubt, decrement, s.products, slack, flat)
 
 
 def _warmed(H: Hessian, h: Regulariser, s: _Search, t: Array) -> tuple[Array, Array, int]:
@@ -134,17 +145,17 @@ def _split(H: Hessian, h: Regulariser, x: Array, g: Array) -> Array:
     """Douglas and Rachford's method, which a few large eigenvalues do not slow down."""
     xp, t = module_of(x), h.steps(1 / (SPLITTING * H.scales**2))
     inverse, prox = _inverse(H.matrix + xp.diag(1 / (t * H.scales**2))), h.prox(t)
-    resolvent = inverse * (1.8 / H.scales)[:, None] / (H.scales * t)  # Over-relaxed.
-    anchor = 1.8 * x - resolvent @ (x + t * g)
+    resolvent = inverse * (RELAXATION / H.scales)[:, None] / (H.scales * t)
+    anchor = RELAXATION * x - resolvent @ (x + t * g)
 
     def move(v: Array) -> Array:
         u = prox(v)
-        return anchor + resolvent @ (u + u - v) - 1.8 * u
+        return anchor + resolvent @ (u + u - v) - RELAXATION * u
 
     def round_(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         v = loop(xp, lambda c: c[1] < ROUND, lambda c: (c[0] + move(c[0]), c[1] + 1), (carry[0], 1))
         last, gone = move(v[0]), prox(v[0]) - x
-        return v[0] + last, (last / t) @ last > 1e-6 * ((gone / t) @ gone), carry[2] + 1
+        return v[0] + last, (last / t) @ last > SPLIT * ((gone / t) @ gone), carry[2] + 1
 
     start = (x - t * g, np.True_, 0)
     return prox(loop(xp, lambda c: c[1] & (c[2] < SPLITTING_ROUNDS), round_, start)[0])
@@ -153,7 +164,7 @@ def _split(H: Hessian, h: Regulariser, x: Array, g: Array) -> Array:
 def _inverse(matrix: Array) -> Array:
     """Of a positive definite matrix. By halves it is all products, which are far quicker."""
     xp, half = module_of(matrix), len(matrix) // 2
-    if xp is jnp or half < 24:
+    if xp is jnp or half < HALVE_FROM:
         return xp.linalg.inv(matrix)
     top = _inverse(matrix[:half, :half])
     link = top @ matrix[:half, half:]

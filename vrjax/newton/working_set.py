@@ -1,23 +1,55 @@
-"""Which columns a step with an l1 penalty works on."""
+"""Which coordinates a step with an l1 penalty works on: those in use, and the keenest others.
+
+`ProximalNewton` pays for a column at each sweep, and takes as many newcomers as it has members.
+The host pays for a new Hessian whenever the set changes, so it takes spares and keeps the set.
+"""
 
 import numpy as np
 
 from vrjax.newton.design import Design, Request
 from vrjax.newton.hessians import unit_scales
-from vrjax.newton.regularisers import Separable
+from vrjax.newton.regularisers import Entrywise
+from vrjax.problems.arrays import Array, loop, module_of
 
 NEWCOMERS, SPARE = 64, 16  # The columns that may always join, and those that nearly want to.
+HALVINGS = 12  # Of the search for a threshold, which in JAX is far quicker than a sort.
+# Parameters that are not worth choosing among. Least squares needs one Hessian in all, so leaving
+# columns out of it pays later.
+FEW, FEW_IF_QUADRATIC = 60, 300
+PATIENT = 0.1  # Outsiders that want to move less than this share of the keenest, wait.
+STAYED, LARGE = 0.7, 100  # If this share of a large set stayed in use, the set doubles.
+NEARLY_ALL = 0.8
+
+
+def keenest(used: Array, wish: Array, room: Array) -> Array:
+    """Marks those that are `used`, and the `room` others with the greatest positive `wish`.
+
+    In JAX it may mark a few more.
+    """
+    xp = module_of(wish)
+    wish = xp.where(used, 0, wish)
+    if xp is np:
+        marks = used.copy()
+        marks[np.argpartition(-wish, room)[:room]] = True
+        return marks & (used | (wish > 0))
+
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        ends, middle = carry[0], carry[0].mean()
+        crowded = (wish > middle).sum() > room
+        return xp.where(crowded == xp.array([True, False]), middle, ends), carry[1] + 1
+
+    ends = xp.array([0, 1], wish.dtype) * wish.max()
+    return used | (wish > loop(xp, lambda carry: carry[1] < HALVINGS, halve, (ends, 0))[0][0])
 
 
 def working_set(
     design: Design, request: Request, last: np.ndarray | None
 ) -> tuple[np.ndarray, bool]:
-    """The columns in use and those nearest to it, and whether no other wants to move."""
+    """The host's columns, and whether no other wants to move."""
     x, g, _, h, *_ = request
     count = len(x) // design.classes
-    # Least squares needs one Hessian in all, so leaving columns out of it pays later.
-    few = len(x) <= (300 if design.samples.loss.name == "squared" else 60)
-    if few or not isinstance(h, Separable) or h.l1 is None:
+    few = len(x) <= (FEW_IF_QUADRATIC if design.samples.loss.quadratic else FEW)
+    if few or not isinstance(h, Entrywise) or h.l1 is None:
         return np.ones(count, bool), True
 
     def by_feature(values: np.ndarray) -> np.ndarray:
@@ -28,15 +60,16 @@ def working_set(
     used = by_feature((x != 0) | (h.l1 == 0))
     if last is not None and last[used].all():
         outside = wish[~last].max(initial=0)
-        if outside <= 0.1 * wish.max() * ~request.judged:
+        if outside <= PATIENT * wish.max() * ~request.judged:
             return last, outside == 0
-    nearness = np.where(wish > 0, wish, np.minimum(by_feature((np.abs(g) - h.l1) / scales), 0))
     present, waiting = used.sum(), (wish[~used] > 0).sum()
     size = present + min(waiting, max(present, NEWCOMERS)) + SPARE
-    if last is not None and present > 0.7 * last.sum() > 100:  # Most of those that came, stayed.
+    if last is not None and present > STAYED * last.sum() > LARGE:
         size = min(2 * size, present + waiting + SPARE)
-    if size > 0.8 * count:
+    if size > NEARLY_ALL * count:
         return np.ones(count, bool), True
-    features = np.zeros(count, bool)
-    features[np.argpartition(-np.where(used, np.inf, nearness), size)[:size]] = True
+    features = keenest(used, wish, size - present)
+    if (spare := size - features.sum()) > 0:
+        shortfall = np.maximum(-by_feature((np.abs(g) - h.l1) / scales), 0)
+        features = keenest(features, 1 / shortfall, spare)
     return features, not wish[~features].any()

@@ -57,6 +57,10 @@ def _epsilon(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def is_double(array: Array) -> bool:
+    return array.dtype == np.float64
+
+
 def norm(v: Array) -> Array:
     return (v @ v if isinstance(v, np.ndarray) and v.ndim == 1 else (v * v).sum()) ** 0.5
 

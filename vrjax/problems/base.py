@@ -24,11 +24,12 @@ FEATURES = {
     "gradient": "f is differentiable",
     "smoothness": "f is convex and smooth",
     "lipschitz gradient": "∇f is Lipschitz, and f may be non-convex",
-    "lipschitz": "no subgradient of f is longer than G",
+    "lipschitz": "no subgradient of f, or of an fᵢ, is longer than G",
     "strong convexity": "μ > 0",
     "strongly convex samples": "every fᵢ is μ-strongly convex",
     "polyak-lojasiewicz": "f is smooth, and ‖∇f‖² ≥ 2μ(f − f*) with μ > 0",
     "interpolation": "every fᵢ is least at x*",
+    "bounded variance": "the samples' gradients have a bounded variance",
     "no penalty": "h = 0",
     "finite penalty": "h is finite",
     "separable": "h is separable",
@@ -182,8 +183,8 @@ class Problem(Node, abc.ABC):
         if feature == "polyak-lojasiewicz":
             reason = self.lacks("smoothness") or self.lacks("strong convexity")
             return reason and f"the Polyak–Łojasiewicz inequality cannot be established: {reason}"
-        if feature == "interpolation" and (self.n > 1 or self.lacks("no penalty")):
-            return "it cannot be established without x* that every sample is least there"
+        if feature in ("interpolation", "bounded variance"):
+            return self.lacks("samples")  # The rest is a fact about x*, which `verify` checks.
         if feature == "samples":
             return "this problem is not a sum over samples"
         if feature == "lipschitz gradient":

@@ -50,7 +50,7 @@ class Constants:
 
     @property
     def G(self) -> Array:
-        """A bound on the norm of every subgradient of f."""
+        """A bound on the norm of every subgradient of f, and of each fᵢ."""
         self._problem.require("lipschitz")
         return remembered(self._problem, "G")
 

@@ -1,7 +1,6 @@
 """Users' arrays, checked and converted. NumPy does it where it can, to compile nothing."""
 
 import math
-import numbers
 import sys
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -19,7 +18,7 @@ from vrjax.problems import rounding
 Values: TypeAlias = Any  # A NumPy array, or a JAX array that is traced or spread over devices.
 Names: TypeAlias = Sequence[object] | None  # Of a data frame's columns.
 
-_FILL = "fill it in, or leave the row out"
+FILL = "fill it in, or leave the row out"
 
 
 def on_host(array: Data) -> bool:
@@ -61,7 +60,7 @@ def check_unmasked(name: str, value: Data) -> None:
     else:
         first = np.argwhere(value.mask)[0] if ma.isMaskedArray(value) and value.mask.any() else None
     if first is not None:
-        raise InputError(f"{name} is masked at {place(first)}; {_FILL}")
+        raise InputError(f"{name} is masked at {place(first)}; {FILL}")
 
 
 def as_array(name: str, value: Data) -> Values:
@@ -80,11 +79,11 @@ def as_array(name: str, value: Data) -> Values:
         raise InputError(f"{name} is ragged: its rows differ in length") from error
     if array.dtype.kind == "U" and isinstance(value, list | tuple):
         objects = np.asarray(value, object)  # Among text, NumPy turns a NaN into "nan".
-        return objects if any(map(_missing, objects.flat)) else array
+        return objects if any(map(is_missing, objects.flat)) else array
     return array
 
 
-def _missing(entry: object) -> bool:
+def is_missing(entry: object) -> bool:
     nan = isinstance(entry, float | np.floating) and np.isnan(entry)
     return nan or entry is None or type(entry).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
@@ -110,8 +109,8 @@ def real(name: str, value: Data) -> Values:
 
 def _not_a_number(name: str, array: np.ndarray, names: Names) -> InputError:
     for index, entry in np.ndenumerate(array):
-        if _missing(entry):
-            return InputError(f"{name} has a missing value at {place(index, names)}; {_FILL}")
+        if is_missing(entry):
+            return InputError(f"{name} has a missing value at {place(index, names)}; {FILL}")
         try:
             float(entry)
         except (TypeError, ValueError, OverflowError):
@@ -185,82 +184,3 @@ def per_sample(name: str, value: Data, n: int) -> Values:
     if array.shape not in ((n,), (n, 1)):
         raise InputError(f"X has {n} rows, but {name} has shape {array.shape}")
     return array.reshape(n)
-
-
-def targets(y: Values, kind: str, classes: int | None) -> Values:
-    """`y` as a loss takes it: real numbers, counts, proportions, ±1, or one-hot rows."""
-    if kind == "proportions":
-        y = numeric("y", y)
-        outside = (y < 0) | (y > 1)
-        if traced(y):  # No error can be raised here, and the status reports a NaN.
-            return jnp.where(outside, jnp.nan, y)
-        if outside.any():
-            row = int(outside.argmax())
-            raise InputError(
-                f"the binomial loss needs proportions from 0 to 1, but y has {y[row]} in row "
-                f"{row}; for counts, pass y=successes/trials and weights=trials"
-            )
-        return y
-    if kind in ("real", "counts"):
-        y = numeric("y", y)
-        if kind == "counts" and not traced(y) and y.min() < 0:
-            raise InputError(
-                f"the Poisson loss needs counts, but y has the value {y.min()} in row {y.argmin()}"
-            )
-        return y
-    if not on_host(y):
-        return _traced_labels(y, kind, classes)
-    if y.dtype.kind == "O":
-        y = _object_labels(y)
-    if y.dtype.kind == "f":
-        check_finite("y", y)
-    labels = np.unique(y)
-    shown = ", ".join(map(str, labels[:5])) + (", …" if len(labels) > 5 else "")
-    if kind == "classes":
-        if y.dtype.kind == "f" and np.any(labels != labels.round()):
-            raise InputError(f"the multinomial loss needs class labels, but y has {shown}")
-        if classes is not None and classes != len(labels):
-            if not np.isin(labels, range(classes)).all():
-                raise InputError(f"with classes={classes}, y must lie in 0 to {classes - 1}")
-            labels = np.arange(classes)
-        return y[:, None] == labels
-    if len(labels) > 2:
-        raise InputError(
-            f"this loss needs two classes, but y has {len(labels)} distinct values ({shown}); "
-            "use the multinomial loss for more classes, or least squares for real targets"
-        )
-    if len(labels) == 1 and labels[0] not in (-1, 0, 1):
-        raise InputError(f"y has the one class {shown}, of unknown sign; label it +1 or -1")
-    return 2 * (y == labels[1] if len(labels) == 2 else y > 0).astype(np.int8) - 1
-
-
-def _object_labels(y: np.ndarray) -> np.ndarray:
-    # As floats, whole numbers beyond 2⁵³ could merge.
-    if any(all(isinstance(label, kind) for label in y) for kind in (str, numbers.Integral)):
-        return y
-    for row, label in enumerate(y):
-        if _missing(label):
-            raise InputError(f"y has a missing label, {label}, at {place([row])}; {_FILL}")
-    try:
-        return numeric("y", y)
-    except InputError:
-        text = [isinstance(label, str) for label in y]
-        if not any(text):
-            raise
-    row, other = text.index(False), text.index(True)
-    raise InputError(
-        f"y has the label {y[row]!r} in row {row}, and the text {y[other]!r} in row {other}; "
-        "make all the labels text, or all numbers"
-    )
-
-
-def _traced_labels(y: Values, kind: str, classes: int | None) -> Values:
-    if kind == "classes":
-        if classes is None:
-            raise InputError("under jit or vmap, pass classes=K, with labels 0 to K - 1")
-        hot = y[:, None] == jnp.arange(classes)
-        return jnp.where(hot.any(1, keepdims=True), hot, jnp.nan)
-    low, high = y.min(), y.max()
-    signs = jnp.where(jnp.where(low == high, y > 0, y == high), 1.0, -1.0)
-    # No error can be raised here, so a third label becomes a NaN that the status reports.
-    return jnp.where((y == low) | (y == high), signs, jnp.nan)

@@ -1,76 +1,55 @@
-"""The oracles of linear models, written once for dense and sparse data."""
+"""A linear model, and what is known of it: its features, its labels and its constants."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax import _xla
-from vrjax._tree import along, static, traced
-from vrjax._types import Batch, Scalar, Vector
+from vrjax._tree import traced
+from vrjax._types import Vector
 from vrjax.problems import constants
-from vrjax.problems.base import Problem
-from vrjax.problems.losses import Loss
-from vrjax.problems.penalties import l1_norm, soft
+from vrjax.problems.linear_oracles import LinearOracles
+from vrjax.problems.losses.base import Dual
 from vrjax.problems.storage import Dense, Matrix
 
 
-def _rows(values: Any, batch: Batch | None) -> Any:
-    return values if values is None or batch is None else _xla.take(values, batch)
-
-
-class LinearModel(Problem):
-    """fᵢ(x) = sᵢ·loss(aᵢ·x + oᵢ, yᵢ) + (l2/2)‖x‖², and h = l1·‖x‖₁ + penalty.
-
-    The weights s average 1, and o is the offset. An intercept is a last column of ones that
-    no penalty touches.
-    """
-
-    _: dataclasses.KW_ONLY
-    X: Matrix
-    y: Array
-    weights: Array | None
-    norms: Array  # ‖aᵢ‖²
-    l1: Array
-    l2: Array
-    loss: Loss = static()
-    intercept: bool = static()
-    offset: Array | None = None
+class LinearModel(LinearOracles):
+    """What `vr.linear_model` builds."""
 
     def __repr__(self) -> str:
         storage = type(self.X).__name__.lower()
+        l1, l2 = ("by column" if jnp.ndim(level) else level for level in (self.l1, self.l2))
         return (
             f"LinearModel({self.loss.name}, {self.n} × {self.X.shape[1] - self.intercept} "
-            f"{storage} {self.dtype}, l1={self.l1}, l2={self.l2}, intercept={self.intercept})"
+            f"{storage} {self.dtype}, l1={l1}, l2={l2}, intercept={self.intercept})"
         )
 
     @property
-    def n(self) -> int:
-        return self.X.shape[0]
+    def classes(self) -> tuple[Any, ...] | None:
+        """The labels in order, to pass as `classes=` with new data. Of two, the last is positive.
 
-    @property
-    def classes(self) -> int:
-        """The number of predictions for each sample."""
-        return math.prod(self.y.shape[1:])
+        It is None if they are not known. They are no part of the PyTree, so that problems with
+        other labels share a compilation, and a problem that JAX has rebuilt has lost them.
+        """
+        return vars(self).get("_classes")
 
-    @property
-    def size(self) -> int:
-        return self.X.size * self.classes
+    def labelled(self, classes: tuple[Any, ...] | None) -> Self:
+        vars(self)["_classes"] = classes
+        return self
 
-    @property
-    def penalised(self) -> Any:
-        if self.penalty is not None:
-            return True
-        return self.l1 != 0 if traced(self.l1) else bool(np.asarray(self.l1) != 0)
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**changes).labelled(self.classes)
 
     @property
     def quadratic(self) -> bool:
-        return self.loss.name == "squared"
+        return self.loss.quadratic
+
+    @property
+    def least_l2(self) -> Array:
+        """The l2 weight that every coordinate but the intercept has."""
+        return self.l2[: self.penalised_size].min() if self.l2.ndim else self.l2
 
     def lacks(self, feature: str) -> str | None:
         if feature == "samples":
@@ -89,201 +68,55 @@ class LinearModel(Problem):
         if feature == "dual":
             if self.intercept or self.penalty is not None:
                 return "its dual allows l1 and l2 alone, with no intercept and no penalty="
-            if not traced(self.l2) and np.asarray(self.l2) == 0:
+            if not traced(self.l2) and not np.asarray(self.l2).any():
                 return "its dual needs l2 > 0"
-            return self.lacks("smoothness") if self.loss.differentiable else None
+            if self.l1.ndim or self.l2.ndim:
+                return "its dual needs one l1 and one l2 for all the columns"
+            if not isinstance(self.loss, Dual):
+                return self.lacks("smoothness") or f"the {self.loss.name} loss has no known dual"
+            return None
+        if feature == "strong convexity" and super().lacks(feature):
+            return f"mu, the strong convexity, is 0 and must be above 0; {self._to_curve()}"
         return super().lacks(feature)
 
+    def _to_curve(self) -> str:
+        """The way to strong convexity."""
+        add = "give every column an l2 above 0" if self.l2.ndim else "add l2"
+        if not self.intercept:
+            return add
+        leave = "the intercept has no penalty, so leave it out, or make it a column of ones"
+        return leave if self.least_l2 > 0 else f"{add}, and {leave}"
+
+    def absent_classes(self) -> Array | None:
+        """Those whose intercept has no finite best value, as no sample of theirs has weight."""
+        if (members := self.loss.members(self.y)) is None:
+            return None
+        return ~(members & (self.weigh(self.norms) > 0)[:, None]).any(0) & self.intercept
+
     def unbounded(self, v: Vector) -> Any:
-        if self.loss.name not in ("logistic", "multinomial"):
+        if (absent := self.absent_classes()) is None:
             return False
-        weighted = self.weigh(jnp.ones(self.n, self.dtype)) > 0
-        z, y = self.predictions(v), self.y
-        members = jnp.stack([y > 0, y < 0], 1) if y.ndim == 1 else y > 0
-        absent = self.intercept and ~(members & weighted[:, None]).any(0).all()
         if self.penalty is not None:
-            return absent
-        margins = z * y if y.ndim == 1 else (z * y).sum(1) - jnp.where(members, -jnp.inf, z).max(1)
-        return absent | ((self.l1 == 0) & (self.l2 == 0) & ((margins > 0) | ~weighted).all())
+            return absent.any()
+        z, y, idle = self.predictions(v), self.y, self.weigh(jnp.ones(self.n, self.dtype)) == 0
+        margins = z * y if y.ndim == 1 else (z * y).sum(1) - jnp.where(y > 0, -jnp.inf, z).max(1)
+        return absent.any() | (~(self.l1 + self.l2).any() & ((margins > 0) | idle).all())
 
     def astype(self, dtype: Any) -> "LinearModel":
         if self.dtype == dtype:
             return self
         model = super().astype(dtype)
-        return model.replace(norms=model.X.norms())
-
-    def table(self, v: Vector) -> Array:
-        """`v` with one row for each feature."""
-        return v.reshape(self.layout.shapes[0])
-
-    def weigh(self, values: Array, batch: Batch | None = None) -> Array:
-        if self.weights is None:
-            return values
-        weights = self.weights if batch is None else _xla.take(self.weights, batch)
-        return along(weights, values) * values
-
-    def strength(self, level: Array, block: Array | None = None) -> Array:
-        """`level`, but 0 on the intercept."""
-        if not self.intercept:
-            return level
-        block = jnp.arange(self.d, dtype="i4") if block is None else block
-        return jnp.where(block < self._penalised_size, level, 0)
-
-    @property
-    def _penalised_size(self) -> int:
-        return self.d - self.intercept * self.classes
-
-    # The loss of each sample, unweighted, as a function of z = aᵢ·x.
-
-    def offset_at(self, z: Array, batch: Batch | None = None) -> Array:
-        """What the loss sees: z plus the offset."""
-        return self._seen(z, _rows(self.offset, batch), _rows(self.weights, batch))
-
-    def _seen(self, z: Array, offset: Array | None, weights: Array | None) -> Array:
-        z = z if offset is None else z + offset
-        if weights is not None and self.loss.name == "poisson":
-            # A weight of 0 does not cancel an overflow.
-            return jnp.where(weights > 0, z, jnp.minimum(z, 30))
-        return z
-
-    def losses(self, z: Array, batch: Batch | None = None) -> Array:
-        return self.loss.value(self.offset_at(z, batch), _rows(self.y, batch))
-
-    def slopes(self, z: Array, batch: Batch | None = None) -> Array:
-        return self.loss.slope(self.offset_at(z, batch), _rows(self.y, batch))
-
-    def curvatures(self, z: Array) -> Array:
-        return self.loss.curvature(self.offset_at(z), self.y)
-
-    def dual_values(self, beta: Array) -> Array:
-        """Each sample's part of the dual objective."""
-        values = self.loss.dual(beta, self.y)
-        if self.offset is None:
-            return values
-        return values - (beta * self.offset).reshape(self.n, -1).sum(1)
-
-    # The whole objective.
-
-    def f_from(self, v: Vector, z: Array) -> Array:
-        return self.weigh(self.losses(z)).mean() + (self.ridge(v) * v).sum() / 2
-
-    def df_from(self, v: Vector, z: Array) -> Array:
-        return self.mean(self.weigh(self.slopes(z))) + self.ridge(v)
-
-    def f(self, v: Vector) -> Array:
-        return self.f_from(v, self.predictions(v))
-
-    def df(self, v: Vector) -> Array:
-        return self.df_from(v, self.predictions(v))
-
-    def f_and_df(self, v: Vector) -> tuple[Array, Array]:
-        z = self.predictions(v)
-        return self.f_from(v, z), self.df_from(v, z)
-
-    def h(self, v: Vector) -> Array:
-        return l1_norm(v, self.strength(self.l1)) + super().h(v[: self._penalised_size])
-
-    def prox_h(self, v: Vector, step: Any) -> Array:
-        v, size = soft(v, step * self.strength(self.l1)), self._penalised_size
-        if self.penalty is None:
-            return v
-        head = self.penalty.prox_h(v[:size], step[:size] if jnp.ndim(step) else step)
-        return jnp.concatenate([head, v[size:]])
-
-    # Samples.
-
-    def f_i(self, v: Vector, index: Array) -> Array:
-        batch = index[None]
-        loss = self.losses(self.X.dots(batch, self.table(v)), batch)
-        return self.weigh(loss, batch)[0] + (self.ridge(v) * v).sum() / 2
-
-    def prox_i(self, v: Vector, index: Array, step: Scalar) -> Vector:
-        # The l2 term only shrinks, which leaves the loss's proximal map along the row.
-        batch, shrink = index[None], 1 / (1 + step * self.strength(self.l2))
-        z = self.offset_at(self.X.dots(batch, self.table(shrink * v)), batch)[0]
-        square = _xla.take(self.norms, batch) - self.intercept
-        q = step * self.weigh(square / (1 + step * self.l2) + self.intercept, batch)[0]
-        g = self.loss.prox_slope(z, _xla.get(self.y, index), jnp.maximum(q, 1e-30))
-        return shrink * self.add(batch, [v], [-step * self.weigh(g[None], batch)])[0]
-
-    def sample_mu(self) -> Array:
-        if self.d == 1 and self.quadratic:
-            return self.weigh(self.norms).min() + self.strength(self.l2).sum()
-        return jnp.zeros_like(self.l2) if self.intercept else self.l2
-
-    def sample_gradients_from(self, z: Array, batch: Batch) -> Array:
-        return self.weigh(self.slopes(z, batch), batch)
-
-    def sample_gradients(self, v: Vector, batch: Batch) -> Array:
-        return self.sample_gradients_from(self.X.dots(batch, self.table(v)), batch)
-
-    def all_sample_gradients(self, v: Vector) -> Array:
-        return self.weigh(self.slopes(self.predictions(v)))
-
-    def zero_sample_gradients(self) -> Array:
-        return jnp.zeros_like(self.y)
-
-    def add(
-        self, batch: Batch, vectors: Sequence[Array], gradients: Sequence[Array]
-    ) -> list[Array]:
-        return [v.ravel() for v in self.X.add(batch, list(map(self.table, vectors)), gradients)]
-
-    def mean(self, gradients: Array) -> Array:
-        return self.X.rmatvec(gradients).ravel() / self.n
-
-    def mean_sample_gradient(self, v: Vector) -> Array:
-        return self.mean(self.all_sample_gradients(v))
-
-    def mean_square(self, gradients: Array) -> Array:
-        return (along(self.norms, gradients) * gradients**2).sum() / self.n
-
-    def ridge(self, v: Vector) -> Array:
-        return self.strength(self.l2) * v
-
-    # Coordinates.
+        return model.replace(norms=model.X.norms()).labelled(self.classes)
 
     def columns(self) -> Matrix:
         return constants.remembered(self, "columns")
 
-    def predictions(self, v: Vector) -> Array:
-        return self.X.matvec(self.table(v))
-
-    def _split(self, block: Array) -> tuple[Array, Array]:
-        """Coordinates as their features, and their classes one-hot."""
-        if self.y.ndim == 1:
-            return block, jnp.ones(block.shape, self.dtype)
-        return block // self.classes, jax.nn.one_hot(
-            block % self.classes, self.classes, dtype=self.dtype
-        )
-
-    def partials(
-        self, columns: Matrix, block: Array, entries: Array, predictions: Sequence[Array], mix: Any
-    ) -> Array:
-        def slopes(
-            predictions: Sequence[Array], y: Array, offset: Array | None, weights: Array | None
-        ) -> Array:
-            slope = self.loss.slope(self._seen(mix(*predictions), offset, weights), y)
-            return slope if weights is None else along(weights, slope) * slope
-
-        features, hot = self._split(block)
-        sums = (
-            columns.dots(features, predictions, self.y, self.offset, self.weights, fn=slopes) * hot
-        )
-        return (
-            sums.reshape(len(block), -1).sum(1) / self.n + self.strength(self.l2, block) * entries
-        )
-
-    def move(
-        self, columns: Matrix, block: Array, predictions: Sequence[Array], changes: Sequence[Array]
-    ) -> list[Array]:
-        features, hot = self._split(block)
-        return columns.add(features, predictions, [along(change, hot) * hot for change in changes])
-
-    def prox_at(self, entries: Array, step: Any, block: Array) -> Array:
-        moved = super().prox_at(soft(entries, step * self.strength(self.l1, block)), step, block)
-        return jnp.where(block < self._penalised_size, moved, entries)
-
     # Curvature.
+
+    def sample_mu(self) -> Array:
+        if self.d == 1 and self.quadratic:
+            return self.weigh(self.norms).min() + self.strength(self.l2).sum()
+        return self.strength(self.l2).min()
 
     def _gram(self, v: Vector) -> Array:
         return self.X.rmatvec(self.weigh(self.X.matvec(v))) / self.n
@@ -302,7 +135,7 @@ class LinearModel(Problem):
 
     def scales(self) -> Array:
         squares = self.X.squares(self.weigh(jnp.ones(self.n, self.dtype))) / self.n
-        return self._curvature_bound * jnp.repeat(squares, self.classes) + self.strength(self.l2)
+        return self._curvature_bound * jnp.repeat(squares, self.outputs) + self.strength(self.l2)
 
     def gradient_noise(self, v: Vector, scales: Array) -> Array:
         return jnp.sqrt(
@@ -314,17 +147,17 @@ class LinearModel(Problem):
         if constant == "columns":
             return self.X.transposed()
         if constant == "G":
-            G = self.weigh(jnp.sqrt(self.loss.steepest * self.norms)).mean()
-            G *= 1 + constants.rounding(n + d, self.dtype)
+            G = self.weigh(jnp.sqrt(self.loss.steepest * self.norms)).max()
+            G *= 1 + constants.rounding(d, self.dtype)
             return jnp.where(self.l2.any(), jnp.inf, G)
         if constant == "L_samples":
-            bounds = self._curvature_bound * self.weigh(self.norms) + self.l2
+            bounds = self._curvature_bound * self.weigh(self.norms) + self.l2.max()
             return bounds * (1 + constants.rounding(min(d, self.X.size // n), self.dtype))
         if constant == "L_coordinates":
             return self.scales() * (1 + constants.rounding(n, self.dtype))
         exact = d <= constants.EXACT_UP_TO
         if constant == "mu" and not (exact and self.quadratic):
-            return jnp.zeros_like(self.l2) if self.intercept else self.l2
+            return self.strength(self.l2).min()
         if not exact:
             return constants.lanczos_bound(self.hessian_bound, self.d, self.dtype)
         ridge = self.table(self.ridge(jnp.ones(self.d, self.dtype))).reshape(d, -1)[:, 0]

@@ -1,6 +1,7 @@
 """The constructors of linear models."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -8,28 +9,31 @@ import numpy as np
 from vrjax import _checks
 from vrjax._errors import InputError, spelled
 from vrjax._tree import Layout, in_jax, traced
-from vrjax._types import ArrayDType, Data, Scalar
-from vrjax.problems import inputs
+from vrjax._types import ArrayDType, Data
+from vrjax.problems import frames, inputs
 from vrjax.problems.design import design
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.losses import LOSSES, Loss
+from vrjax.problems.losses.smooth import Formula, UsersLoss
 from vrjax.problems.penalties import AnyPenalty, adopt, default_start
+from vrjax.problems.targets import Classes, targets
 
 
 @spelled
 def linear_model(
     X: Data,
     y: Data,
-    loss: str,
+    loss: str | Formula,
     *,
-    l1: Scalar = 0.0,
-    l2: Scalar = 0.0,
+    l1: Data = 0.0,
+    l2: Data = 0.0,
     intercept: bool = False,
     weights: Data = None,
     penalty: AnyPenalty = None,
-    classes: int | None = None,
+    classes: Classes = None,
     offset: Data = None,
     width: float | None = None,
+    smoothness: float | None = None,
 ) -> LinearModel:
     """Σ wᵢ·loss(aᵢ·x + oᵢ, yᵢ) / Σ wᵢ + l1·‖x‖₁ + (l2/2)·‖x‖² + penalty(x).
 
@@ -39,39 +43,42 @@ def linear_model(
         y: the targets. Of two classes, the larger label is the positive one.
         loss: "squared", "huber", "logistic", "binomial" (for proportions from 0 to 1, with the
             numbers of trials as `weights`), "hinge", "smoothed_hinge", "poisson" or
-            "multinomial". For the last, x has a column for each class, in sorted order.
-        l1: the weight of ‖x‖₁, by default 0.
-        l2: the weight of ‖x‖²/2, by default 0.
+            "multinomial". For the last, x has a column for each class, in sorted order. Or a
+            function `loss(z, y)` of one prediction and one target, written in `jax.numpy`, convex
+            in z and with a continuous derivative.
+        l1: the weight of ‖x‖₁, by default 0, or one for each column.
+        l2: the weight of ‖x‖²/2, by default 0, or one for each column.
         intercept: gives x one more entry, the last, which no penalty touches. By default False.
         weights: a non-negative wᵢ for each row, by default all equal.
         penalty: a further one, such as `vr.GroupL1` or `vr.Box`, or none.
         offset: a number oᵢ for each row, added to its prediction, by default 0. For
             counts over an exposure, it is `log(exposure)`. The multinomial loss takes a column
             for each class.
-        classes: the number of classes, where `y` is traced and so cannot be counted.
+        classes: the labels in order, of which `y` may have only some, as new data may. Of two, the
+            last is the positive one. A number K stands for 0 to K − 1 under the multinomial loss.
+            By default they are those of `y`, sorted, as `problem.classes` then gives.
         width: the residual at which the Huber loss turns from r²/2 to a straight line, or the
             range of margins over which the smoothed hinge is rounded. By default 1.
+        smoothness: a bound on the second derivative of a loss that is a function, for the default
+            steps of a method that you name. It is taken on trust. By default there is none.
     """
-    loss = "squared" if isinstance(loss, str) and loss == "least_squares" else loss
-    _checks.choice("loss", loss, LOSSES)
+    own = _loss(loss, width, smoothness)
     if not isinstance(intercept, bool | np.bool_):
         raise InputError(f"intercept must be True or False, got {intercept!r}")
+    _check_frames(X, {"y": y, "weights": weights, "offset": offset}, {"l1": l1, "l2": l2})
     matrix, norms = design(X, bool(intercept))
     (n, d), dtype = matrix.shape, matrix.values.dtype
-    y = inputs.targets(inputs.per_sample("y", y, n), LOSSES[loss].targets, classes)
-
-    def level(name: str, value: Scalar) -> jax.Array:
-        if np.ndim(value):
-            raise InputError(f"{name} must be one number; for several values, use vr.path")
-        return inputs.copied(
-            name, inputs.as_array(name, _checks.number(name, value, least=0)), dtype
-        )
+    y, labels = targets(inputs.per_sample("y", y, n), own.targets, classes)
+    l1, l2 = (
+        _level(name, level, d - intercept, bool(intercept), math.prod(y.shape[1:]), dtype)
+        for name, level in (("l1", l1), ("l2", l2))
+    )
 
     def layout(features: int) -> Layout:
         return Layout.of(jax.ShapeDtypeStruct((features, *y.shape[1:]), dtype))
 
     penalty = adopt(penalty, layout(d - intercept), dtype)
-    if penalty is not None and not penalty.follows_l1 and (traced(l1) or np.asarray(l1) != 0):
+    if penalty is not None and not penalty.follows_l1 and (traced(l1) or l1.any()):
         raise InputError("l1 cannot be added to this penalty, as their sum has no known prox")
     size = layout(d - intercept).size
     model = LinearModel(
@@ -82,13 +89,13 @@ def linear_model(
         y=inputs.copied("y", y, dtype, samples=True),
         weights=None if weights is None else _normalised(weights, n, dtype),
         norms=norms,
-        loss=_loss(loss, width),
+        loss=own,
         offset=None if offset is None else _offset(offset, y.shape, dtype),
         intercept=bool(intercept),
-        l1=level("l1", l1),
-        l2=level("l2", l2),
+        l1=l1,
+        l2=l2,
     )
-    return in_jax(model)
+    return in_jax(model).labelled(labels)
 
 
 @spelled
@@ -96,27 +103,29 @@ def logistic(
     X: Data,
     y: Data,
     *,
-    l1: Scalar = 0.0,
-    l2: Scalar = 0.0,
+    l1: Data = 0.0,
+    l2: Data = 0.0,
     intercept: bool = False,
     weights: Data = None,
     penalty: AnyPenalty = None,
     offset: Data = None,
+    classes: Classes = None,
 ) -> LinearModel:
     """Logistic regression: `linear_model` with the loss log(1 + exp(−y·a·x)).
 
     Args:
         X: the rows aᵢ, dense or sparse.
         y: two kinds of label, of which the larger is the positive one.
-        l1: the weight of ‖x‖₁, by default 0.
-        l2: the weight of ‖x‖²/2, by default 0.
+        l1: the weight of ‖x‖₁, by default 0, or one for each column.
+        l2: the weight of ‖x‖²/2, by default 0, or one for each column.
         intercept: gives x one more entry, the last, which no penalty touches. By default False.
         weights: a non-negative wᵢ for each row, by default all equal.
         penalty: a further one, such as `vr.GroupL1` or `vr.Box`, or none.
         offset: a number oᵢ for each row, added to its prediction, by default 0.
+        classes: the negative label and the positive one, for new data that may lack either.
     """
     rest = {"intercept": intercept, "weights": weights, "penalty": penalty, "offset": offset}
-    return linear_model(X, y, "logistic", l1=l1, l2=l2, **rest)
+    return linear_model(X, y, "logistic", l1=l1, l2=l2, classes=classes, **rest)
 
 
 @spelled
@@ -124,8 +133,8 @@ def least_squares(
     X: Data,
     y: Data,
     *,
-    l1: Scalar = 0.0,
-    l2: Scalar = 0.0,
+    l1: Data = 0.0,
+    l2: Data = 0.0,
     intercept: bool = False,
     weights: Data = None,
     penalty: AnyPenalty = None,
@@ -136,8 +145,8 @@ def least_squares(
     Args:
         X: the rows aᵢ, dense or sparse.
         y: the targets.
-        l1: the weight of ‖x‖₁, by default 0.
-        l2: the weight of ‖x‖²/2, by default 0.
+        l1: the weight of ‖x‖₁, by default 0, or one for each column.
+        l2: the weight of ‖x‖²/2, by default 0, or one for each column.
         intercept: gives x one more entry, the last, which no penalty touches. By default False.
         weights: a non-negative wᵢ for each row, by default all equal.
         penalty: a further one, such as `vr.GroupL1` or `vr.Box`, or none.
@@ -147,15 +156,55 @@ def least_squares(
     return linear_model(X, y, "squared", l1=l1, l2=l2, **rest)
 
 
-def _loss(name: str, width: float | None) -> Loss:
+def _loss(loss: str | Formula, width: float | None, smoothness: float | None) -> Loss:
+    def plain(name: str, value: float) -> float:
+        if traced(value) or np.ndim(value):
+            raise InputError(
+                f"{name} must be one plain number, as it is part of the compiled program"
+            )
+        return float(_checks.number(name, value, above=0))
+
+    own: Loss
+    if callable(loss):
+        own = UsersLoss(loss, None if smoothness is None else plain("smoothness", smoothness))
+    else:
+        loss = "squared" if isinstance(loss, str) and loss == "least_squares" else loss
+        _checks.choice("loss", loss, LOSSES)
+        own = LOSSES[loss]
+        if smoothness is not None:
+            raise InputError(f"smoothness belongs to a loss that is a function, not {loss!r}")
     if width is None:
-        return LOSSES[name]
-    if not hasattr(LOSSES[name], "width"):
-        raise InputError(f'width belongs to the "huber" and "smoothed_hinge" losses, not {name!r}')
-    if traced(width) or np.ndim(width):
-        raise InputError("width must be one plain number, as it is part of the compiled program")
-    width = float(_checks.number("width", width, above=0))
-    return dataclasses.replace(LOSSES[name], width=width)  # type: ignore[arg-type]
+        return own
+    if not hasattr(own, "width"):
+        raise InputError(
+            f'width belongs to the "huber" and "smoothed_hinge" losses, not {own.name!r}'
+        )
+    return dataclasses.replace(own, width=plain("width", width))  # type: ignore[call-arg]
+
+
+def _check_frames(X: Data, by_row: dict[str, Data], by_column: dict[str, Data]) -> None:
+    def indices(arrays: dict[str, Data]) -> dict[str, Data]:
+        return {name: getattr(array, "index", None) for name, array in arrays.items()}
+
+    frames.check_categories(X)
+    frames.check_order("rows", **indices({"X": X} | by_row))
+    frames.check_order("columns", X=inputs.column_names(X), **indices(by_column))
+
+
+def _level(
+    name: str, value: Data, columns: int, intercept: bool, outputs: int, dtype: ArrayDType
+) -> inputs.Values:
+    """One number, or one for each coordinate of x."""
+    level = inputs.as_array(name, _checks.number(name, value, least=0))
+    if level.ndim:
+        if level.shape != (columns,):
+            raise InputError(
+                f"{name} must be one number, or one for each of the {columns} columns, but has "
+                f"shape {level.shape}; to try several values, use vr.path"
+            )
+        xp = inputs.namespace(level)
+        level = xp.repeat(xp.pad(level, (0, int(intercept))), outputs)
+    return inputs.copied(name, level, dtype)
 
 
 def _offset(offset: Data, shape: tuple[int, ...], dtype: ArrayDType) -> jax.Array:

@@ -15,8 +15,7 @@ from support import sample
 
 import vrjax as vr
 from experiments.untidy import cases, solvers, truth
-from vrjax.newton import design, economy, host, iteration, sparse, subproblem
-from vrjax.problems.scaled_prox import scaled_prox
+from vrjax.newton import accuracy, costs, design, economy, host, iteration, sparse, subproblem
 
 COUPLED = ("GroupL1", "Ball", "Simplex")  # Each new shape of these compiles.
 
@@ -52,7 +51,7 @@ SHORTCUTS = {
 @pytest.mark.parametrize("settings", SHORTCUTS.values(), ids=SHORTCUTS)
 def test_the_shortcuts_for_large_problems_are_never_wrong(settings, monkeypatch):
     settings = {"CHEAP": 0, "COPY_UP_TO": 0, "ROWS_A_COLUMN": 0.3, "BLOCK": 600} | settings
-    for module in (economy, host, sparse, subproblem):
+    for module in (costs, economy, host, sparse, subproblem):
         for name in settings.keys() & vars(module).keys():
             monkeypatch.setattr(module, name, settings[name])
     solved = []
@@ -85,7 +84,7 @@ def test_tall_least_squares_agrees_with_numpy(far, scale):
 
 
 def test_the_judge_catches_a_solver_that_trusts_the_gradient(monkeypatch):
-    monkeypatch.setattr(iteration.Ruler, "allowed", lambda *_: np.float64(1e30))
+    monkeypatch.setattr(accuracy.Accuracy, "allowed", lambda *_: np.float64(1e30))
     monkeypatch.setattr(iteration.Newton, "_steady", lambda *_: np.True_)
     assert any(solvers.default(*each).false for each in drawn(range(0, 1000, 11)))
 
@@ -118,7 +117,7 @@ def test_the_simplex_projection_keeps_its_digits_at_very_unequal_steps(seed):
     level = scipy.optimize.brentq(
         lambda c: np.maximum(heights - c, 0) @ t - 1, heights.min() - 1e7, heights.max(), xtol=1e-14
     )
-    u = np.asarray(scaled_prox(vr.Simplex(), jax.numpy.asarray(v), jax.numpy.asarray(t))[0])
+    u = np.asarray(vr.Simplex().scaled_prox(jax.numpy.asarray(v), jax.numpy.asarray(t))[0])
     assert u.min() >= 0 and u.sum() == pytest.approx(1, abs=1e-5)
     # The coordinate with the longest step takes up what the others leave, so it adds no error.
     rounding = 1e-6 * np.sort(np.abs(v[heights > level]))[:-1].sum() + 1e-6

@@ -6,16 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import Node
-from vrjax.drivers.running import protocol
+from vrjax.methods.adapter import as_method
 from vrjax.methods.full_gradient.newton import NewtonState
+from vrjax.newton.goal import default_tolerance
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 
 SLACK = 4  # The curvature may fall this many times before the residual's standard follows it.
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-9 if dtype == jnp.float64 else 2e-5
 
 
 class Gauge(Node):
@@ -59,10 +56,11 @@ class Gauge(Node):
 
         A loss with a kink is judged by its relative duality gap.
         """
-        if problem.lacks("gradient") and hasattr(method, "duality_gap"):
-            gap = jnp.maximum(method.duality_gap(problem, state), 0) / problem.F(problem.start)
+        bound = as_method(method).gap_bound(problem, state) if problem.lacks("gradient") else None
+        if bound is not None:
+            gap = jnp.maximum(bound, 0) / problem.F(problem.start)
             return gap, gap
-        v = protocol.point(problem, state)
+        v = problem.flat(state.x)
         g = state.gradient if isinstance(state, NewtonState) else problem.df(v)
         size = self.norm(self.mapping(problem, v, g))
         unit = self.unit + self.floor * self.norm(self.scales * v)

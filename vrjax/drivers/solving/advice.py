@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from vrjax.drivers.solving.status import Cause, Outcome
+from vrjax._tree import traced
+from vrjax.newton.goal import Cause, Outcome
 from vrjax.problems.base import Problem
+from vrjax.problems.differences import FiniteDifference
 from vrjax.problems.linear import LinearModel
 
 
@@ -11,7 +13,7 @@ def _culprits(problem: Problem, blame: np.ndarray, share: float) -> str:
     """The columns with at least that share of the largest blame, counted from 0."""
     noun = "parameter"
     if isinstance(problem, LinearModel):
-        noun, blame = "column", blame.reshape(-1, problem.classes).max(1)
+        noun, blame = "column", blame.reshape(-1, problem.outputs).max(1)
     blame = np.nan_to_num(blame, nan=0)
     if not blame.max() > 0:
         return ""
@@ -23,18 +25,27 @@ def _culprits(problem: Problem, blame: np.ndarray, share: float) -> str:
 
 def advice(problem: Problem, outcome: Outcome, named: bool) -> str:
     """`named` says whether the caller chose the method."""
-    cause, error, blame = map(np.asarray, outcome.verdict)
+    cause, error, blame = outcome.verdict[:3]
     residual, linear = float(outcome.residual), isinstance(problem, LinearModel)
     if cause == Cause.NO_MINIMISER:
-        columns = _culprits(problem, blame, 1e-2)
+        model = problem.inner if isinstance(problem, FiniteDifference) else problem
+        assert isinstance(model, LinearModel)
+        if (absent := model.absent_classes()) is not None and not traced(absent) and absent.any():
+            labels = model.classes or (range(model.outputs) if model.outputs > 1 else (-1, 1))
+            names = ", ".join(repr(labels[k]) for k in np.flatnonzero(absent))
+            return (
+                f"the problem has no minimiser: class {names} is absent, or its samples have "
+                "weight 0, so the intercept runs away. Give every class a sample, or leave that "
+                "class or the intercept out"
+            )
+        columns, why = _culprits(model, blame, 1e-2), model.loss.why_unbounded
         runs = f"the coefficients of {columns} run" if columns else "the coefficients run"
-        why = "the classes are separable, at least in part, or one is absent"
-        if getattr(getattr(problem, "loss", None), "name", "") == "poisson":
-            why = "they pick out rows whose counts are all 0"
-        return (
-            f"the problem has no minimiser: {runs} away, because {why}. Add l2 or l1, or drop "
-            "those columns, and with an intercept give every class a sample"
-        )
+        way = "Add l2 or l1, or drop those columns"
+        if model.intercept and model.penalty is None and not traced(model) and model.least_l2 > 0:
+            runs, way = "the intercept runs", "No penalty holds it, so leave it out or add rows"
+        return f"the problem has no minimiser: {runs} away, because {why}. {way}"
+    if cause == Cause.NOT_CONVEX:
+        return "the loss is not convex in the prediction, so this may not be a minimiser"
     if cause == Cause.BLOW_UP:
         return "it diverged. Use a smaller step, or leave step_size out; check that F is bounded"
     if cause == Cause.TOLERANCE:

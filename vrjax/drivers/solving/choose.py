@@ -32,7 +32,7 @@ def _passes_a_digit(problem: LinearModel | FiniteSum) -> float:
         return np.inf
     if isinstance(problem, LinearModel):
         mean = float(problem.weigh(problem.norms).mean()) * (problem.loss.smoothness or 1)
-        mu = float(problem.l2)
+        mu = float(problem.least_l2)
     else:
         mean, mu = (
             np.mean(np.asarray(problem.smoothness)),

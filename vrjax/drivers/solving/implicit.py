@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from vrjax.drivers.running.residual import Gauge
+from vrjax.newton.conjugate import conjugate_gradients
 from vrjax.problems.base import Problem
 
 
@@ -32,9 +32,17 @@ def tangent(problem: Problem, change: Any, x: Array) -> Array:
 
     def solve(matvec: Any, rhs: Array) -> Array:
         eps = float(jnp.finfo(x.dtype).eps)
-        u, _ = cg(matvec, rhs, tol=eps**0.8, maxiter=20 * problem.d + 200, M=lambda r: t * r)
+        ((u,), *_), _ = conjugate_gradients(
+            lambda w: ((w,), matvec(w)),
+            rhs,
+            (jnp.zeros_like(rhs),),
+            guess=lambda r: t * r,
+            forcing=eps**0.8,
+            floor=0,
+            most=20 * problem.d + 200,
+        )
         # A singular Hessian leaves the derivative undefined, which must not pass for a number.
-        solved = jnp.linalg.norm(matvec(u) - rhs) <= eps**0.4 * jnp.linalg.norm(rhs)
+        solved = (t * (matvec(u) - rhs) ** 2).sum() <= eps**0.8 * (t * rhs**2).sum()
         return jnp.where(solved, u, jnp.nan)
 
     return b + P(lax.custom_linear_solve(system, P(b / t - H(b)), solve, symmetric=True))

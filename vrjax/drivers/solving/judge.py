@@ -10,18 +10,17 @@ from jax import lax
 from vrjax import _xla
 from vrjax._tree import traced
 from vrjax._types import Vector
-from vrjax.drivers.solving.status import Cause, Goal, Verdict
 from vrjax.newton.design import FACTOR_UP_TO
 from vrjax.newton.fit import factors, fit
+from vrjax.newton.goal import Cause, Goal, Verdict
 from vrjax.newton.hessians import (
     Hessian,
     Noise,
     Operator,
     Root,
-    linearised,
     unit_scales,
 )
-from vrjax.newton.regularisers import regulariser
+from vrjax.newton.regularisers import linearised, regulariser
 from vrjax.newton.subproblem import minimise
 from vrjax.problems.arrays import Array, branch, module_of, pick, ratio
 from vrjax.problems.base import Problem
@@ -38,10 +37,11 @@ def unchecked(x: Array) -> Verdict:
 
 def may_run_away(problem: LinearModel) -> Array:
     """Whether nothing is known to keep the coefficients finite."""
-    if problem.loss.name not in ("logistic", "binomial", "poisson", "multinomial"):
+    if not problem.loss.fades:
         return np.False_
     xp = jnp if traced(problem.l1, problem.l2) else np
-    return xp.asarray(problem.l2) + xp.asarray(problem.l1) == 0
+    held = xp.ravel(xp.asarray(problem.l2) + xp.asarray(problem.l1))[: problem.penalised_size]
+    return (held == 0).any()
 
 
 def verdict(problem: Problem, x: Vector, origin: Vector, goal: Goal) -> Verdict:
@@ -57,7 +57,7 @@ def verdict(problem: Problem, x: Vector, origin: Vector, goal: Goal) -> Verdict:
     def checked() -> Verdict:
         return fit(problem, x, own._replace(max_passes=PASSES), origin=origin).start
 
-    if factors(problem, x):
+    if factors(problem, x) or not problem.loss.convex:
         return checked()
     if problem.lacks("gradient") and not problem.lacks("dual"):
         return unchecked(x)  # The duality gap has to do.

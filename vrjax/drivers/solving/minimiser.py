@@ -5,22 +5,23 @@ import numpy as np
 
 from vrjax import _xla
 from vrjax._errors import InputError
-from vrjax._tree import Boxed, cast, in_jax, traced
+from vrjax._tree import cast, in_jax, traced
 from vrjax._types import PRNGKey, PyTree, Vector
-from vrjax.drivers.running import protocol
+from vrjax.drivers.running.starting import prepared
 from vrjax.drivers.solving import implicit
-from vrjax.drivers.solving.centring import centred
-from vrjax.drivers.solving.status import Cause, Goal, Outcome
 from vrjax.drivers.solving.stopping import iterate
+from vrjax.methods import Method
 from vrjax.newton.economy import Host
 from vrjax.newton.fit import fit
+from vrjax.newton.goal import Cause, Goal, Outcome
 from vrjax.problems.base import Problem
+from vrjax.problems.centring import centred
 from vrjax.problems.linear import LinearModel
 
 
 def minimiser(
     problem: Problem,
-    method: Boxed | None,
+    method: Method | None,
     v: Vector | None,
     key: PRNGKey,
     goal: Goal,
@@ -36,7 +37,7 @@ def minimiser(
 def _solved(
     named: bool,
     problem: Problem,
-    method: Boxed | None,
+    method: Method | None,
     v: Vector | None,
     key: PRNGKey,
     goal: Goal,
@@ -58,7 +59,7 @@ def _solved(
 
 def _led(
     problem: LinearModel,
-    method: Boxed,
+    method: Method,
     v: Vector | None,
     key: PRNGKey,
     goal: Goal,
@@ -70,13 +71,13 @@ def _led(
     def moved(v: Vector, sign: int) -> Vector:
         return v if centre is None else centre.moved(problem.table(v), sign).ravel()
 
-    checked, start = protocol.prepared(own, method.open(), None, "solve(problem)")
+    checked, start = prepared(own, method, None, "solve(problem)")
     alone = problem.lacks("gradient") is not None and problem.n > 1
     limits = goal._replace(max_passes=goal.max_passes * (1 if alone else 0.7))
     first = iterate(checked, method, start if v is None else moved(v, 1), key, limits, judged=False)
     first = first._replace(x=moved(first.x, -1))
     rough = not traced(first, goal) and goal.rough and first.verdict.cause == Cause.NONE
-    if alone or rough:
+    if alone or (rough and problem.loss.convex):
         return first
     rest = goal._replace(max_passes=goal.max_passes - first.passes)
     second = fit(problem, first.x, rest, host).outcome

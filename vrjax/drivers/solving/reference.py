@@ -12,12 +12,12 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._tree import traced
 from vrjax._types import Params, Vector
-from vrjax.drivers.running import protocol
+from vrjax.drivers.running.starting import check_problem
 from vrjax.drivers.solving.solve import quietly
-from vrjax.drivers.solving.status import Cause, Goal
 from vrjax.methods import SDCA
 from vrjax.newton import economy
 from vrjax.newton.fit import fit
+from vrjax.newton.goal import Cause, Goal
 from vrjax.newton.hessians import Noise, Root, unit_scales
 from vrjax.newton.regularisers import is_separable, regulariser
 from vrjax.newton.subproblem import minimise
@@ -58,7 +58,7 @@ def reference(problem: Problem) -> Reference:
     Args:
         problem: what to minimise. The answer is kept with it, so a second call costs nothing.
     """
-    protocol.check_problem(problem, "reference(problem)")
+    check_problem(problem, "reference(problem)")
     if traced(problem):
         raise InputError("reference needs the problem's values: call it outside jit and vmap")
     if "_reference" not in vars(problem):
@@ -78,17 +78,17 @@ def _solved(problem: Problem) -> Reference:
         (x, value, _, _, verdict), _, (distance, gap) = jax.device_get(fit(problem, x, goal))
         found = Reference(problem.layout.shaped(x), float(value), np.inf, np.inf, False)
         # With l2, rounding may keep the answer from the promise and still leave it bounded.
-        blurred = verdict.cause == Cause.RESOLUTION and verdict.error < 1e4 and problem.l2 > 0
+        blurred = verdict.cause == Cause.RESOLUTION and verdict.error < 1e4 and problem.least_l2 > 0
         if verdict.cause in (Cause.NONE, Cause.TOLERANCE) or (blurred and _mu(problem) == 0):
-            certified = float(problem.l2) > 0 or (problem.quadratic and _mu(problem) > 0)
+            certified = float(problem.least_l2) > 0 or (problem.quadratic and _mu(problem) > 0)
             return Reference(found.x, found.value, float(gap), float(distance), certified)
-        if verdict.cause >= Cause.NO_MINIMISER or _mu(problem) == 0:
+        if verdict.cause >= Cause.NOT_CONVEX or _mu(problem) == 0:
             return found
     if x is None or not smooth:
         method = SDCA(sampling="shuffled") if not (smooth or problem.lacks("dual")) else None
         outcome = jax.device_get(quietly(problem, method, None, 1e-14, budget, None)[0])
         x, value = outcome.x, float(outcome.value)
-        if outcome.verdict.cause >= Cause.NO_MINIMISER or not (smooth or method):
+        if outcome.verdict.cause >= Cause.NOT_CONVEX or not (smooth or method):
             return Reference(problem.layout.shaped(x), value, np.inf, np.inf, False)
         if not smooth:  # The residual is then the relative duality gap.
             error = (float(outcome.residual) + 8 * EPS) * float(problem.F(problem.start))

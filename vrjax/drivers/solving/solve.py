@@ -1,67 +1,31 @@
 """Solving to a tolerance."""
 
-import warnings
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax import _checks, _xla
-from vrjax._errors import ConvergenceWarning, InputError, spelled
-from vrjax._tree import Boxed, Node, in_jax, static, traced
+from vrjax._errors import InputError, spelled
+from vrjax._tree import traced
 from vrjax._types import AnyMethod, Params, PRNGKey, Scalar
-from vrjax.drivers.running import protocol
-from vrjax.drivers.solving.advice import advice
+from vrjax.drivers.running.starting import check_problem, prepared
 from vrjax.drivers.solving.choose import Choice, choose
 from vrjax.drivers.solving.minimiser import minimiser
-from vrjax.drivers.solving.status import Cause, Goal, Outcome, Status, status_of
+from vrjax.drivers.solving.result import Result, result_of
+from vrjax.drivers.solving.status import Status, status_of
 from vrjax.methods import Subgradient
+from vrjax.methods.adapter import as_method
 from vrjax.newton.economy import Host
 from vrjax.newton.fit import host_for
+from vrjax.newton.goal import Goal, Outcome
 from vrjax.problems import inputs
 from vrjax.problems.arrays import pick
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 
 NEWTON = "Newton's method"
-
-
-class Result(Node):
-    """What `solve` found. From `path`, each number has a leading axis.
-
-    Attributes:
-        x: the last point, in the shape of the parameters.
-        value: F(x).
-        residual: the size of the gradient mapping at x, relative to that at the default start.
-        passes: the work done, in passes over the data. The checks of the error are left out.
-        status: a `vr.Status`. Under a transformation, and from `path`, it is an array that
-            compares equal to one.
-        method: what ran.
-        reason: why, if `solve` picked it.
-    """
-
-    x: Params
-    value: Array
-    residual: Array
-    passes: Array
-    status: Status | Array
-    method: str = static()
-    reason: str = static()
-
-    @property
-    def converged(self) -> bool | Array:
-        """Whether the status is `CONVERGED`."""
-        return self.status == Status.CONVERGED
-
-    def __repr__(self) -> str:
-        if not isinstance(self.status, Status):
-            return f"Result({self.method}, converged={self.converged})"
-        return (
-            f"Result: {self.status.name.lower().replace('_', ' ')} after {self.passes:.4g} passes "
-            f"of {self.method}\n  value {self.value:.12g}, residual {self.residual:.2g}"
-        )
 
 
 @spelled
@@ -95,11 +59,7 @@ def solve(
         key: for a method that samples. By default key 0.
     """
     outcome, choice = quietly(problem, method, x0, tol, max_passes, key)
-    result = _result(problem, outcome, choice, method is not None)
-    if not traced(result.status):
-        result = result.replace(status=Status(int(result.status)))
-        _warn(problem, result, [outcome], method is not None)
-    return result
+    return _result(problem, outcome, choice, method is not None)
 
 
 @spelled
@@ -128,7 +88,7 @@ def path(
         key: as for `solve`.
     """
     call = "path(problem, l1=[...])"
-    protocol.check_problem(problem, call)
+    check_problem(problem, call)
     if not isinstance(problem, LinearModel):
         raise InputError("path needs a linear model, which has l1 and l2")
     given = {name: values for name, values in (("l1", l1), ("l2", l2)) if values is not None}
@@ -143,33 +103,28 @@ def path(
         raise InputError(f"call {call}, with a list of l1 or of l2, or two lists of one length")
     if "l1" in levels and problem.penalty is not None and not problem.penalty.follows_l1:
         raise InputError("l1 cannot be added to this penalty, as their sum has no known prox")
-    named, choice = method is not None, Choice(method, "")
-    if not named:
+    if named := method is not None:
+        method = as_method(method, call)
+        choice = Choice(method, "")
+    else:
         hardest = {name: v.max() if name == "l1" else v.min() for name, v in levels.items()}
         choice = choose(problem.replace(known={}, **hardest), warm=True)
     first: Problem = problem.replace(
         known={}, **{name: values[0] for name, values in levels.items()}
     )
     if named:
-        first = protocol.prepared(first, method, None, call)[0]
+        first = prepared(first, method, None, call)[0]
     host, x = None if named else host_for(problem), problem.start if named else None
     outcomes: dict[int, Outcome] = {}
     for k in np.argsort(-sum(levels.values()), kind="stable"):  # type: ignore[operator]
         step = first.replace(**{name: jax.device_put(v[k]) for name, v in levels.items()})
         if named:
-            protocol.prepared(step, method, None, call)
+            prepared(step, method, None, call)
         found = outcomes[k] = _outcome(step, choice, named, x, tol, max_passes, key, host)
         x = pick(status_of(found.verdict.cause) == Status.DIVERGED, problem.start, found.x)
     ordered = [outcomes[k] for k in sorted(outcomes)]
-    result = _stacked([_result(problem, outcome, choice, named) for outcome in ordered])
-    if not traced(result.status):
-        _warn(problem, result, ordered, named)
-    return result
-
-
-@jax.jit
-def _stacked(results: list[Result]) -> Result:
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+    xp = inputs.namespace(*jax.tree.leaves(ordered))
+    return _result(problem, jax.tree.map(lambda *parts: xp.stack(parts), *ordered), choice, named)
 
 
 def quietly(
@@ -182,15 +137,16 @@ def quietly(
 ) -> tuple[Outcome, Choice]:
     """`solve` with no warning."""
     call = "solve(problem, method)"
-    protocol.check_problem(problem, call)
+    check_problem(problem, call)
     for leaf in jax.tree.leaves(x0):
         inputs.check_unmasked("x0", leaf)
-    choice = Choice(method, "") if method is not None else choose(problem, x0 is not None)
-    if method is None and isinstance(problem, LinearModel):
-        v = None if x0 is None else protocol.prepared(problem, Subgradient(), x0, call)[1]
+    named = method is not None
+    choice = Choice(as_method(method, call), "") if named else choose(problem, x0 is not None)
+    if choice.method is None or (not named and isinstance(problem, LinearModel)):
+        v = None if x0 is None else prepared(problem, Subgradient(), x0, call)[1]
     else:
-        problem, v = protocol.prepared(problem, choice.method, x0, call)
-    return _outcome(problem, choice, method is not None, v, tol, max_passes, key, None), choice
+        problem, v = prepared(problem, choice.method, x0, call)
+    return _outcome(problem, choice, named, v, tol, max_passes, key, None), choice
 
 
 def _outcome(
@@ -205,26 +161,13 @@ def _outcome(
 ) -> Outcome:
     tol = None if tol is None else _checks.number("tol", tol, least=0)
     goal = Goal.of(problem.dtype, tol, _checks.number("max_passes", max_passes, least=0))
-    boxed = None if choice.method is None else Boxed.of(choice.method)
-    if boxed is not None or key is not None:
+    if choice.method is not None or key is not None:
         key = _checks.key(key, "solve(problem, method)")
-    return minimiser(problem, boxed, v, key, goal, named, host)
+    return minimiser(problem, choice.method, v, key, goal, named, host)
 
 
 def _result(problem: Problem, outcome: Outcome, choice: Choice, named: bool) -> Result:
-    name = NEWTON if choice.method is None else protocol.describe(choice.method)
+    name = NEWTON if choice.method is None else choice.method.describe()
     if choice.method is not None and not named and isinstance(problem, LinearModel):
         name += f", checked by {NEWTON}" * (not problem.lacks("gradient"))
-    x, *numbers = in_jax((problem.layout.shaped(outcome.x), *outcome[1:4]))
-    return Result(x, *numbers, status_of(outcome.verdict.cause), name, choice.reason)  # type: ignore[call-arg]
-
-
-def _warn(problem: Problem, result: Result, outcomes: list[Outcome], named: bool) -> None:
-    """Names the gravest of the causes."""
-    causes = [int(outcome.verdict.cause) for outcome in outcomes]
-    if any(causes):
-        k = causes.index(Cause.NO_MINIMISER if Cause.NO_MINIMISER in causes else max(causes))
-        where = f" at index {k} of the path" * (np.ndim(result.status) > 0)
-        words = advice(problem, jax.lax.stop_gradient(outcomes[k]), named)
-        message = f"{result.method} did not converge{where}: {words}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    return result_of(problem, outcome, name, choice.reason, named)

@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax import _xla
-from vrjax._tree import Boxed, select, traced
+from vrjax._tree import select, traced
 from vrjax._types import AnyState, PRNGKey, Scalar, Vector
-from vrjax.drivers.running import counting, protocol, stepping
+from vrjax.drivers.running import starting, stepping
 from vrjax.drivers.running.residual import Gauge
 from vrjax.drivers.solving import judge
-from vrjax.drivers.solving.status import Cause, Goal, Outcome, Status, Verdict
+from vrjax.drivers.solving.status import Status
+from vrjax.methods import Method
+from vrjax.newton.goal import Cause, Goal, Outcome, Verdict
 from vrjax.problems.arrays import module_of, pick
 from vrjax.problems.base import Problem
 
@@ -49,10 +51,15 @@ class _Run(NamedTuple):
 
 
 def iterate(
-    problem: Problem, boxed: Boxed, v: Vector | None, key: PRNGKey, goal: Goal, judged: bool = True
+    problem: Problem,
+    method: Method,
+    v: Vector | None,
+    key: PRNGKey,
+    goal: Goal,
+    judged: bool = True,
 ) -> Outcome:
     """Runs the method to its end. Unless it is `judged`, a small residual is enough."""
-    arguments = (problem, boxed, v, key, goal)
+    arguments = (problem, method, v, key, goal)
     placement = _xla.placement(arguments)
     inline = traced(arguments, jax.device_put(np.int32(0)))
     run, value, unbounded = _rounds(placement, inline and judged, *arguments, None)
@@ -93,7 +100,9 @@ def _reviewed(run: _Run, found: Verdict, goal: Goal) -> _Run:
     return run._replace(
         check=check._replace(status=xp.where(again, RUNNING, check.status).astype("i4")),
         gate=xp.where(again, gate, run.gate).astype(dtype),
-        verdict=Verdict(cause.astype("i4"), *(each.astype(dtype) for each in found[1:])),
+        verdict=Verdict(
+            cause.astype("i4"), found.error.astype(dtype), found.blame.astype(dtype), found.many
+        ),
     )
 
 
@@ -102,7 +111,7 @@ def _rounds(
     placement: str,
     inline: bool,
     problem: Problem,
-    boxed: Boxed,
+    method: Method,
     v: Vector | None,
     key: PRNGKey,
     goal: Goal,
@@ -118,14 +127,14 @@ def _rounds(
         running = run.check.status == RUNNING
         count = -_xla.widest(jnp.where(running, run.t - run.check.due, -LONGEST_ROUND))
         state, t = advance(run.state, run.t, count), run.t + count
-        own = counting.uncounted(state)
+        own = runner.own_state(state)
         residual, size = gauge.measure(problem, method, own)
-        passes = protocol.passes(problem, method, own, t)
+        passes = method.passes_after(problem, own, t)
         numbers = (residual, size, passes, gauge.unit, cost, run.gate, goal.max_passes)
         # As one kernel, because each small operation on its own adds to the compilation.
         check = _xla.fuse(schedule, t, run.check, *numbers)
-        x, heeds = protocol.point(problem, own), running & (t == run.check.due)
-        now = run._replace(x=x, passes=protocol.passes(problem, runner, state, t), check=check)
+        x, heeds = problem.flat(own.x), running & (t == run.check.due)
+        now = run._replace(x=x, passes=runner.passes_after(problem, state, t), check=check)
         if inline:
             wanted = _xla.widest(heeds & _worth_judging(check))
             origin = problem.start if v is None else v
@@ -136,10 +145,9 @@ def _rounds(
         return _Run(state, t, *select(heeds, now[2:], run[2:]))
 
     with _xla.placing(placement):
-        method = boxed.open()
-        gauge, cost = Gauge.of(problem, v), protocol.cost(problem, method)
-        runner, state = counting.counted(problem, method, protocol.init(problem, method, v, key))
-        per_pass = math.ceil(1 / protocol.fixed_cost(problem, method) - 1e-9)
+        gauge, cost = Gauge.of(problem, v), method.mean_cost(problem)
+        runner, state = method.looped(problem, starting.first_state(problem, method, v, key), True)
+        per_pass = math.ceil(1 / (method.cost(problem) or 1.0) - 1e-9)
         advance = stepping.stepper(problem, runner, key, LONGEST_ROUND, typical=max(per_pass, 256))
         # A step of many passes is worth a check of its own.
         schedule = functools.partial(_judged, 0 if not traced(cost) and cost > 4 else per_pass)

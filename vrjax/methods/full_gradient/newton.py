@@ -8,12 +8,16 @@ from jax import Array
 from vrjax import _checks
 from vrjax._tree import static
 from vrjax._types import Draw, Params, PyTree, Vector
-from vrjax.methods.parts import quadratic_model, search
+from vrjax.methods.parts import search
 from vrjax.methods.parts.base import Method, PlainState
-from vrjax.methods.parts.quadratic_model import QuadraticModel
+from vrjax.newton import quadratic_model
+from vrjax.newton.quadratic_model import QuadraticModel
+from vrjax.newton.working_set import keenest
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
 from vrjax.problems.linear import LinearModel
+
+NEWCOMERS = 32  # The coordinates that may always join the working set.
 
 
 class NewtonState(PlainState):
@@ -88,7 +92,10 @@ class ProximalNewton(Method):
                 problem, model, z, state.damping
             )
         else:
-            working = quadratic_model.working_set(problem, x, g, state.scales)
+            steps = 1 / state.scales
+            violation = jnp.abs(x - problem.prox_h(x - steps * g, steps)) / jnp.sqrt(steps)
+            room = jnp.where(problem.penalised, jnp.maximum((x != 0).sum(), NEWCOMERS), problem.d)
+            working = keenest(x != 0, violation, room)
             target, dz, passes = quadratic_model.by_coordinates(
                 problem, model, state.columns, working
             )

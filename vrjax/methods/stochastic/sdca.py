@@ -17,6 +17,7 @@ from vrjax.methods.parts.sampled import Sampled
 from vrjax.methods.parts.tables import Table
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
+from vrjax.problems.losses.base import Dual
 from vrjax.problems.penalties import soft
 
 MEMORY = 1024  # The steps over which `skip` averages.
@@ -108,6 +109,7 @@ class SDCA(Sampled):
             due = (state.step % epoch == 0) & (state.step > 0)
             momentum = functools.partial(_next_centre, jnp.sqrt(problem.l2 / state.l2))
             state = state.recentred_if(due, to=momentum)
+        assert isinstance(problem.loss, Dual)
         maximiser = problem.loss.ascend if self.exact else problem.loss.approach
 
         def choose(i: DualCoordinate, usual: Array) -> tuple[Array, Array]:

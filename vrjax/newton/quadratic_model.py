@@ -1,4 +1,4 @@
-"""The quadratic model of a linear model's f, and two ways to minimise it.
+"""A linear model's quadratic model, and `ProximalNewton`'s two ways to minimise it.
 
 Each way returns the minimiser, the change in the predictions Xx, and the passes that it took.
 """
@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from vrjax import _xla
 from vrjax._types import Vector
-from vrjax.methods.parts.search import dot
-from vrjax.problems.base import Problem
+from vrjax.newton.conjugate import conjugate_gradients
+from vrjax.problems.arrays import epsilon
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.storage import Matrix
 
@@ -24,7 +24,6 @@ FORCING = 0.1  # The inner solve ends when a sweep moves this much, relative to 
 _STRIDES = np.array([2147483647, 1900000043, 1700000009, 1500000001, 1300000003], np.uint32)
 
 # What each loop carries.
-_Conjugating: TypeAlias = tuple[Vector, Array, Vector, Vector, Array, Array]
 _Sweeping: TypeAlias = tuple[_xla.Table, Array, Array, Array, Array]
 _Stepping: TypeAlias = tuple[_xla.Table, Array, Array, Array]
 
@@ -59,44 +58,23 @@ def by_conjugate_gradients(
     loss_hessian = jax.linearize(problem.slopes, z)[1]
     added = 0 if problem.quadratic else damping
 
-    def step(carry: _Conjugating) -> _Conjugating:
-        move, dz, residual, direction, size, count = carry
-        along = problem.predictions(direction)
-        product = problem.mean(problem.weigh(loss_hessian(along) + added * along))
-        product += problem.ridge(direction)
-        curvature = dot(direction, product)
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        residual -= length * product
-        new = jnp.where(curvature > 0, dot(residual, residual / diagonal), 0)
-        onward = residual / diagonal + new / size * direction
-        return move + length * direction, dz + length * along, residual, onward, new, count + 1
+    def system(direction: Vector) -> tuple[tuple[Vector, Array], Vector]:
+        dz = problem.predictions(direction)
+        product = problem.mean(problem.weigh(loss_hessian(dz) + added * dz))
+        return (direction, dz), product + problem.ridge(direction)
 
-    def going(carry: _Conjugating) -> Array:
-        # Below the gradient's own rounding, a singular model has no minimiser.
-        return (carry[4] > jnp.maximum(FORCING**4 * first, noise)) & (carry[5] < MAX_PRODUCTS)
-
-    zero = jnp.zeros((), problem.dtype)
-    first = dot(g, g / diagonal)
-    noise = float(jnp.finfo(x.dtype).eps) ** 2 * dot(x, diagonal * x)
-    start = (jnp.zeros_like(x), jnp.zeros_like(z), -g, -g / diagonal, first, zero)
-    move, dz, *_, count = lax.while_loop(going, step, start)
-    return x + move, dz, count
-
-
-def working_set(problem: Problem, x: Vector, g: Vector, scales: Vector) -> Array:
-    """Marks the non-zeros of x, and about as many again of the zeros furthest from optimal."""
-    violation = jnp.abs(x - problem.prox_h(x - g / scales, 1 / scales)) * jnp.sqrt(scales)
-    violation = jnp.where(x == 0, violation, 0)
-    room = jnp.where(problem.penalised, jnp.maximum((x != 0).sum(), 32), problem.d)
-
-    def halve(_: int, ends: Array) -> Array:
-        middle = ends.mean()
-        return jnp.where(
-            ((violation > middle).sum() > room) == jnp.array([True, False]), middle, ends
-        )
-
-    level = lax.fori_loop(0, 12, halve, jnp.array([0, 1], x.dtype) * violation.max())[0]
-    return (x != 0) | (violation > level)
+    # Below the gradient's own rounding, a singular model has no minimiser.
+    noise = epsilon(x) ** 2 * (x * (diagonal * x)).sum()
+    end, _ = conjugate_gradients(
+        system,
+        -g,
+        (jnp.zeros_like(x), jnp.zeros_like(z)),
+        guess=lambda r: r / diagonal,
+        forcing=FORCING**2,
+        floor=noise,
+        most=MAX_PRODUCTS,
+    )
+    return x + end.totals[0], end.totals[1], end.products.astype(x.dtype)
 
 
 def by_coordinates(

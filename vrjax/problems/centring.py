@@ -14,7 +14,6 @@ from vrjax._tree import along
 from vrjax.problems.arrays import Array, module_of
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
-from vrjax.problems.losses import Loss
 
 P = TypeVar("P", bound=Problem)
 
@@ -27,20 +26,6 @@ class Centre(NamedTuple):
         """`x` for the centred problem if `sign` is 1, and back from it if −1."""
         shift = (along(self.features, x) * x).sum(0) - self.target
         return module_of(x).concatenate([x[:-1], (x[-1] + sign * shift)[None]])
-
-
-def target_centre(loss: Loss, y: Array, shares: Array) -> Array:
-    """What can be taken off real targets, whose loss reads only the residual."""
-    if loss.targets != "real":
-        return 0 * shares[0]
-    xp = module_of(y)
-    first = xp.where(shares == shares.max(), y, -xp.inf).max()  # Exact, if y is constant.
-    middle = first + shares @ (y - first)
-    for _ in range(6 if loss.name == "huber" else 0):  # Towards the median, away from outliers.
-        distances = abs(y - middle)
-        weights = shares / xp.maximum(distances, loss.steepest**0.5)
-        middle = middle + weights @ (y - middle) / weights.sum()
-    return middle
 
 
 def centred(problem: P) -> tuple[P, Centre | None]:
@@ -66,5 +51,5 @@ def _centred(problem: LinearModel) -> tuple[dict[str, Array], Centre]:
         taken = taken + means
     with jax.default_matmul_precision("highest"):
         y = problem.y if problem.offset is None else problem.y - problem.offset
-        target = lax.stop_gradient(target_centre(problem.loss, y, shares))
+        target = lax.stop_gradient(problem.loss.centre(y, shares))
     return {"X": X, "y": problem.y - target, "norms": X.norms()}, Centre(taken, target)

@@ -1,152 +1,77 @@
-"""The losses of linear models, as functions of the prediction z = a·x and the target y."""
+"""Negative log-likelihoods of labels, proportions and counts."""
 
-import abc
-import dataclasses
-from typing import ClassVar
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 from jax.scipy.special import entr
 
 from vrjax import _xla
-from vrjax.problems.arrays import log_softmax, module_of, sigmoid, softmax, softplus
+from vrjax.problems.arrays import Array, log_softmax, module_of, sigmoid, softmax, softplus
+from vrjax.problems.losses.base import Dual, Loss
+
+SEPARABLE = "the classes are separable, at least in part, or one is absent"
+RARE = 1e-3  # Stands in for a mean of 0, whose best intercept is infinite.
+HALF_THE_DIGITS = 1e-8
+LARGEST_PARKED = 30.0  # Its exponential, times any row, is far from overflow in float32.
 
 
-@dataclasses.dataclass(frozen=True)
-class Loss(abc.ABC):
-    name: ClassVar[str]
-    # Or "counts", "proportions", "binary" (as ±1) or "classes" (one-hot).
-    targets: ClassVar[str] = "real"
-    differentiable: ClassVar[bool] = True
-
-    @property
-    def smoothness(self) -> float | None:
-        """A bound on the second derivative."""
-        return 1.0
-
-    @property
-    def steepest(self) -> float:
-        """A bound on the squared norm of the slope."""
-        return float("inf")
-
-    @abc.abstractmethod
-    def value(self, z: Array, y: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def slope(self, z: Array, y: Array) -> Array: ...
-
-    def curvature(self, z: Array, y: Array) -> Array:
-        return jax.jvp(lambda z: self.slope(z, y), (z,), (jnp.ones_like(z),))[1]
-
-    def dual(self, beta: Array, y: Array) -> Array:
-        """−loss*(−β), the sample's term in the dual objective. This is the squared loss's."""
-        return beta * y - beta**2 / 2
-
-    def ascend(self, beta: Array, z: Array, y: Array, q: Array) -> Array:
-        """The β⁺ that maximises dual(β⁺) − (β⁺ − β)·z − (q/2)(β⁺ − β)²."""
-        return beta + (y - z - beta) / (1 + q)
-
-    def approach(self, beta: Array, z: Array, y: Array, q: Array) -> Array:
-        """Like `ascend`, but with no iteration. It gains at least what SDCA's proof needs."""
-        return self.ascend(beta, z, y, q)
-
-    def prox_slope(self, z: Array, y: Array, q: Array) -> Array:
-        """The slope g at the loss's proximal point, which is z − q·g."""
-        return -self.ascend(jnp.zeros_like(z), z, y, q)
+def _log(mean: Array) -> Array:
+    return module_of(mean).log(module_of(mean).where(mean > 0, mean, RARE))
 
 
-class Squared(Loss):
-    name = "squared"
-
-    def value(self, z: Array, y: Array) -> Array:
-        return (z - y) ** 2 / 2
-
-    def slope(self, z: Array, y: Array) -> Array:
-        return z - y
+def _mean(offset: Array | None, shares: Array) -> Array:
+    return 0 if offset is None else shares @ offset
 
 
-@dataclasses.dataclass(frozen=True)
-class Huber(Loss):
-    """r²/2 for a residual |r| up to `width`, and width·(|r| − width/2) beyond."""
-
-    width: float = 1.0
-    name = "huber"
-
-    @property
-    def steepest(self) -> float:
-        return self.width**2
-
-    def value(self, z: Array, y: Array) -> Array:
-        slope = self.slope(z, y)
-        return slope * (z - y - slope / 2)
-
-    def slope(self, z: Array, y: Array) -> Array:
-        return module_of(z).clip(z - y, -self.width, self.width)
-
-    def ascend(self, beta: Array, z: Array, y: Array, q: Array) -> Array:
-        return jnp.clip(super().ascend(beta, z, y, q), -self.width, self.width)
-
-
-@dataclasses.dataclass(frozen=True)
-class SmoothedHinge(Loss):
-    """The hinge, with its kink rounded over the margins from 1 − `width` to 1."""
-
-    width: float = 1.0
-    name = "smoothed_hinge"
-    targets = "binary"
-    steepest = 1.0
-
-    @property
-    def smoothness(self) -> float:
-        return 1 / self.width
-
-    def value(self, z: Array, y: Array) -> Array:
-        slope = self.slope(z, y)
-        return slope * (z - y - self.width * slope / 2)
-
-    def slope(self, z: Array, y: Array) -> Array:
-        return -y * module_of(z).clip((1 - y * z) / self.width, 0, 1)
-
-    def dual(self, beta: Array, y: Array) -> Array:
-        return beta * y - self.width * beta**2 / 2
-
-    def ascend(self, beta: Array, z: Array, y: Array, q: Array) -> Array:
-        free = beta + (y - z - self.width * beta) / (self.width + q)
-        return y * jnp.clip(y * free, 0, 1)
-
-
-class Hinge(Loss):
-    name = "hinge"
-    targets = "binary"
-    smoothness = None
-    steepest = 1.0
-    differentiable = False
-
-    def value(self, z: Array, y: Array) -> Array:
-        return module_of(z).maximum(1 - y * z, 0)
-
-    def slope(self, z: Array, y: Array) -> Array:
-        return module_of(z).where(y * z < 1, -y, 0)
-
-    def dual(self, beta: Array, y: Array) -> Array:
-        return beta * y
-
-    def ascend(self, beta: Array, z: Array, y: Array, q: Array) -> Array:
-        return y * jnp.clip(y * beta + (1 - y * z) / jnp.maximum(q, jnp.finfo(q.dtype).tiny), 0, 1)
-
-
-class Logistic(Loss):
+class Logistic(Dual):
     name = "logistic"
     targets = "binary"
     smoothness = 0.25
     steepest = 1.0
+    tame, cancels, why_unbounded = True, False, SEPARABLE
 
     def value(self, z: Array, y: Array) -> Array:
         return softplus(-y * z)
 
     def slope(self, z: Array, y: Array) -> Array:
         return -y * sigmoid(-y * z)
+
+    def probabilities(self, z: Array) -> Array:
+        return module_of(z).stack([sigmoid(-z), sigmoid(z)], -1)
+
+    def weighted_slopes(self, z: Array, y: Array, shares: Array) -> Array:
+        if module_of(z) is jnp:
+            return super().weighted_slopes(z, y, shares)
+        odds = y * z  # In place from here, as there may be many samples.
+        np.exp(odds, out=odds)
+        odds += 1
+        odds *= y
+        return np.negative(np.divide(shares, odds, out=odds), out=odds)
+
+    def weighted_curvature(
+        self, z: Array, y: Array, shares: Array, slopes: Array, padding: Array
+    ) -> tuple[Array, None]:
+        if not self.cancels and module_of(z) is np and padding == 0 and shares.all():
+            # This spares an exponential, unless a sample is so far wrong that digits would cancel.
+            sizes = abs(slopes)
+            if (right := 1 - sizes / shares).min() > HALF_THE_DIGITS:
+                return sizes * right, None
+        odds = module_of(z).exp(-abs(z))
+        return shares * (odds / (1 + odds) ** 2 + padding / (4 + 2 * abs(z))), None
+
+    def _positive(self, y: Array) -> Array:
+        """The share of each sample that is in the positive class."""
+        return (y + 1) / 2
+
+    def level(self, y: Array, offset: Array | None, shares: Array) -> Array:
+        mean = self._positive(shares @ y)
+        return _log(mean) - _mean(offset, shares) - _log(1 - mean)
+
+    def rises(self, y: Array) -> tuple[Array, Array]:
+        return self._positive(y) < 1, self._positive(y) > 0
+
+    def members(self, y: Array) -> Array | None:
+        return module_of(y).stack([y < 0, y > 0], 1)
 
     def dual(self, beta: Array, y: Array) -> Array:
         return entr(beta * y) + entr(1 - beta * y)
@@ -178,8 +103,7 @@ class Logistic(Loss):
         return y * _xla.repeat_while(lambda s: s[2] > close, newton, start, 50)[1]
 
     def prox_slope(self, z: Array, y: Array, q: Array) -> Array:
-        g = super().prox_slope(z, y, q)  # One more Newton step takes it to rounding.
-        return g + (self.slope(z - q * g, y) - g) / (1 + q * self.curvature(z - q * g, y))
+        return self._polished(super().prox_slope(z, y, q), z, y, q)
 
 
 class Binomial(Logistic):
@@ -187,6 +111,11 @@ class Binomial(Logistic):
 
     name = "binomial"
     targets = "proportions"
+    cancels = True
+    weighted_slopes, members = Loss.weighted_slopes, Loss.members
+
+    def _positive(self, y: Array) -> Array:
+        return y
 
     def value(self, z: Array, y: Array) -> Array:
         return (1 - y) * softplus(z) + y * softplus(-z)
@@ -217,7 +146,8 @@ class Poisson(Loss):
 
     name = "poisson"
     targets = "counts"
-    smoothness = None
+    tame, straightens = True, False
+    why_unbounded = "they pick out rows whose counts are all 0"
 
     def value(self, z: Array, y: Array) -> Array:
         return module_of(z).exp(z) - y * z
@@ -225,23 +155,61 @@ class Poisson(Loss):
     def slope(self, z: Array, y: Array) -> Array:
         return module_of(z).exp(z) - y
 
+    def parked(self, z: Array, counts: Array) -> Array:
+        return module_of(z).where(counts, z, module_of(z).minimum(z, LARGEST_PARKED))
+
+    def weighted_curvature(
+        self, z: Array, y: Array, shares: Array, slopes: Array, padding: Array
+    ) -> tuple[Array, None]:
+        return shares * module_of(z).exp(z), None
+
+    def level(self, y: Array, offset: Array | None, shares: Array) -> Array:
+        if offset is None:
+            return _log(shares @ y)
+        xp = module_of(y)
+        top = xp.where(shares > 0, offset, -np.inf).max()
+        return _log(shares @ y) - (top + xp.log(shares @ xp.exp(xp.minimum(offset - top, 0))))
+
+    def rises(self, y: Array) -> tuple[Array, Array]:
+        return True, y > 0
+
     def prox_slope(self, z: Array, y: Array, q: Array) -> Array:
         scaled_mean = _omega(z + q * y + jnp.log(q))
         # Of two equal forms, the one that does not cancel.
         return jnp.where(scaled_mean > 1, (z - jnp.log(scaled_mean / q)) / q, scaled_mean / q - y)
 
 
-class Multinomial(Loss):
+class Multinomial(Dual):
     name = "multinomial"
     targets = "classes"
     smoothness = 0.5
     steepest = 2.0
+    tame, straightens, why_unbounded = True, False, SEPARABLE
 
     def value(self, z: Array, y: Array) -> Array:
         return -(log_softmax(z) * y).sum(-1)
 
     def slope(self, z: Array, y: Array) -> Array:
         return softmax(z) - y
+
+    def probabilities(self, z: Array) -> Array:
+        return softmax(z)
+
+    def weighted_curvature(
+        self, z: Array, y: Array, shares: Array, slopes: Array, padding: Array
+    ) -> tuple[Array, Array]:
+        return shares, softmax(z)
+
+    def level(self, y: Array, offset: Array | None, shares: Array) -> Array:
+        level = _log(shares @ y) - _mean(offset, shares)
+        return level - level.mean()
+
+    def escape(self, dz: Array, y: Array) -> tuple[Array, Array]:
+        own = (dz * y).sum(1)
+        return (dz.max(1) - own).max(), (own - dz.min(1)).max()
+
+    def members(self, y: Array) -> Array:
+        return y > 0
 
     def dual(self, beta: Array, y: Array) -> Array:
         return entr(jnp.maximum(y - beta, 0)).sum(-1)
@@ -262,9 +230,3 @@ class Multinomial(Loss):
 
         scaled = _omega(b - lax.fori_loop(0, 30, newton, jnp.zeros_like(q)))
         return scaled / scaled.sum() - y
-
-
-LOSSES = {
-    loss.name: loss()
-    for loss in (Squared, Logistic, Binomial, Hinge, SmoothedHinge, Huber, Poisson, Multinomial)
-}

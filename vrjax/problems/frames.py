@@ -1,0 +1,36 @@
+"""Warnings about data frames and series whose meaning is lost when they are read as arrays."""
+
+from vrjax._types import Data
+from vrjax.problems.rounding import warn
+
+
+def check_categories(X: Data) -> None:
+    """Categories that are text are refused later, as any text is."""
+    if not (hasattr(X, "iloc") and X.ndim == 2):
+        return
+    # Two categories make a fine column as they are.
+    names = [
+        name
+        for name, dtype in X.dtypes.items()
+        if dtype.name == "category" and dtype.categories.dtype.kind in "iuf"
+        if len(dtype.categories) > 2
+    ]
+    if names:
+        warn(
+            f"X has categories in {', '.join(f'column {name!r}' for name in names)}, which are "
+            "read as numbers on one scale. Encode them with pandas.get_dummies(X), or if they are "
+            "quantities, convert them with astype(float)"
+        )
+
+
+def check_order(what: str, **indices: Data) -> None:
+    """Warns if two of pandas' indices hold the same entries in different orders."""
+    found = [(name, index) for name, index in indices.items() if hasattr(index, "get_indexer")]
+    for name, index in found[1:]:
+        first, wanted = found[0]
+        if not index.equals(wanted) and len(index) == len(wanted) and index.isin(wanted).all():
+            warn(
+                f"the index of {name} has the {what} of {first} in another order, and they are "
+                f"paired by position. To pair them by index, reorder {name} with .loc; to keep "
+                f"this order, pass {name}.to_numpy()"
+            )
