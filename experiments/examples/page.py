@@ -20,14 +20,8 @@ class PAGE(NamedTuple):
     def init(self, problem, x0):
         return State(x0, problem.grad(x0))
 
-    def draw(self, problem, key, steps):
-        samples, coins = jax.random.split(key)
-        i = jax.random.randint(samples, (steps,), 0, problem.n)
-        return i, jax.random.bernoulli(coins, self.p, (steps,))
-
-    def outcomes(self, problem):
-        heads, i = jnp.divmod(jnp.arange(2 * problem.n), problem.n)
-        return (i, heads == 1), jnp.where(heads, self.p, 1 - self.p) / problem.n
+    def randomness(self, problem):
+        return vr.draws.sample(), vr.draws.coin(self.p)
 
     def update(self, problem, state, draw):
         (i, heads), x = draw, state.x - self.step_size * state.g

@@ -19,11 +19,8 @@ class PolyakSGD(NamedTuple):
     def init(self, problem, x0):
         return State(x0)
 
-    def draw(self, problem, key, steps):
-        return jax.random.randint(key, (steps,), 0, problem.n)
-
-    def outcomes(self, problem):
-        return jnp.arange(problem.n), jnp.full(problem.n, 1 / problem.n)
+    def randomness(self, problem):
+        return vr.draws.sample()
 
     def update(self, problem, state, i):
         g = problem.sample_grad(state.x, i)

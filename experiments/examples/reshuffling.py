@@ -13,7 +13,7 @@ class State(NamedTuple):
 
 
 class Reshuffling(NamedTuple):
-    """It lists no `outcomes`, because a draw depends on the earlier ones of its epoch."""
+    """It has its own `draw`, because a sample depends on the earlier ones of its epoch."""
 
     step_size: float
 

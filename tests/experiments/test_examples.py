@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import vrjax as vr
-from experiments.examples import page, point_saga, polyak, reshuffling, silver
+from experiments.examples import elvira, page, point_saga, polyak, reshuffling, silver
 
-EXAMPLES = [page, point_saga, polyak, reshuffling, silver]
+EXAMPLES = [elvira, page, point_saga, polyak, reshuffling, silver]
 each = pytest.mark.parametrize("example", EXAMPLES, ids=lambda e: e.__name__.split(".")[-1])
 X, y, L2 = np.array([[1.0, 0.5], [-0.3, 1.0], [0.8, -0.6]]), np.array([1.0, -2.0, 0.5]), 0.2
 
@@ -31,7 +31,7 @@ def test_an_example_uses_the_public_api_alone(example):
         for n in ast.walk(tree)
         if isinstance(n, ast.Attribute)
     }
-    oracles = {"n", "constants", "grad", "sample_value", "sample_grad", "sample_prox"}
+    oracles = {"n", "constants", "grad", "prox", "sample_value", "sample_grad", "sample_prox"}
     assert {name for owner, name in used if owner == "problem"} <= oracles
     assert {name for owner, name in used if owner == "vr"} <= set(vr.__all__)
 
@@ -59,6 +59,15 @@ def test_page_follows_its_formula():
         x, old = x - 0.3 * g, x
         g = gradient(x) if heads else g + sample_gradient(x, i) - sample_gradient(old, i)
     np.testing.assert_allclose(final(page.PAGE(0.3, 0.25), draws), x)
+
+
+def test_elvira_follows_its_formula():
+    draws, x = [(0, False), (2, False), (1, True), (1, False), (0, False)], np.ones(2)
+    w = x
+    for i, heads in draws:
+        w = x if heads else w
+        x = x - 0.3 * (gradient(w) + sample_gradient(x, i) - sample_gradient(w, i))
+    np.testing.assert_allclose(final(elvira.ELVIRA(0.3, 0.25), draws), x)
 
 
 def test_point_saga_follows_its_formula():
