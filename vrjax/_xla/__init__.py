@@ -12,12 +12,12 @@ from vrjax._xla.arithmetic import (
     total,
 )
 from vrjax._xla.blocks import (
-    Upkept,
+    HasChore,
+    after_chores,
     block,
+    chores_deferred,
     deferring,
-    upkeep_deferred,
-    upkept,
-    upkept_parts,
+    parts_with_chores,
 )
 from vrjax._xla.control import loop, repeat_while, when, widest
 from vrjax._xla.jaxprs import bodies, is_literal
@@ -38,13 +38,15 @@ from vrjax._xla.platform import (
 )
 
 __all__ = [
+    "HasChore",
     "Table",
-    "Upkept",
     "add_at",
     "after",
+    "after_chores",
     "block",
     "bodies",
     "by_platform",
+    "chores_deferred",
     "chosen_devices",
     "deferring",
     "deliberately",
@@ -62,6 +64,7 @@ __all__ = [
     "key_words",
     "loop",
     "on_accelerator",
+    "parts_with_chores",
     "placement",
     "placing",
     "primitives",
@@ -75,9 +78,6 @@ __all__ = [
     "sums",
     "take",
     "total",
-    "upkeep_deferred",
-    "upkept",
-    "upkept_parts",
     "when",
     "widest",
     "window",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax._types import Draw, PyTree
-from vrjax._xla.jaxprs import is_literal
+from vrjax._xla.jaxprs import bodies, is_literal
 from vrjax._xla.masking import masked
 from vrjax._xla.memory import get
 from vrjax._xla.platform import setting
@@ -19,7 +19,7 @@ Step = Callable[[PyTree, Draw], PyTree]
 _deferring: ContextVar[bool] = ContextVar("deferring", default=False)
 
 
-class Upkept(abc.ABC):
+class HasChore(abc.ABC):
     """A part of a state that needs a costly chore now and then.
 
     On the CPU a step asks whether the chore is due. That would make an accelerator wait, so there
@@ -32,7 +32,7 @@ class Upkept(abc.ABC):
         """The most steps from one chore to the next."""
 
     @abc.abstractmethod
-    def upkept(self) -> Self:
+    def after_chore(self) -> Self:
         """The same part, with the chore done."""
 
     @abc.abstractmethod
@@ -40,22 +40,24 @@ class Upkept(abc.ABC):
         """Whether the last step could not do without the chore, so that it is wrong."""
 
 
-def upkeep_deferred() -> bool:
-    """Whether the step being traced leaves the chores of its `Upkept` parts to the loop."""
+def chores_deferred() -> bool:
+    """Whether the step being traced leaves the chores of its `HasChore` parts to the loop."""
     return _deferring.get()
 
 
-def _is_upkept(node: object) -> bool:
-    return isinstance(node, Upkept)
+def _has_chore(node: object) -> bool:
+    return isinstance(node, HasChore)
 
 
-def upkept_parts(state: PyTree) -> list[Upkept]:
-    return list(filter(_is_upkept, jax.tree.leaves(state, is_leaf=_is_upkept)))
+def parts_with_chores(state: PyTree) -> list[HasChore]:
+    return list(filter(_has_chore, jax.tree.leaves(state, is_leaf=_has_chore)))
 
 
-def upkept(state: PyTree) -> PyTree:
+def after_chores(state: PyTree) -> PyTree:
     """The state with all its chores done."""
-    return jax.tree.map(lambda n: n.upkept() if _is_upkept(n) else n, state, is_leaf=_is_upkept)
+    return jax.tree.map(
+        lambda n: n.after_chore() if _has_chore(n) else n, state, is_leaf=_has_chore
+    )
 
 
 def deferring(step: Step) -> Step:
@@ -64,7 +66,7 @@ def deferring(step: Step) -> Step:
     def watched(carry: tuple[PyTree, Array], draw: Draw) -> tuple[PyTree, Array]:
         with setting(_deferring, True):
             state = step(carry[0], draw)
-        flags = [part.spoilt() for part in upkept_parts(state)]
+        flags = [part.spoilt() for part in parts_with_chores(state)]
         return state, jnp.array([carry[1], *flags]).any() if flags else carry[1]
 
     return watched
@@ -121,6 +123,19 @@ def _plus_up_to_largest(first: Array, k: Array) -> Array:
     return jnp.where(total < first, jnp.iinfo(total.dtype).max, total)
 
 
+def _selection(equation: Any) -> list[Any]:
+    """The flag, and the results if it is False and True, of a call that only selects."""
+    for body in bodies(equation) if equation and equation.primitive.name == "jit" else ():
+        outer: dict[Any, Any] = dict(zip(body.invars, equation.invars, strict=True))
+        for inner in body.eqns:
+            operands = [v if is_literal(v) else outer.get(v) for v in inner.invars]
+            if inner.primitive.name == "convert_element_type":
+                outer[inner.outvars[0]] = operands[0]
+            elif inner.primitive.name == "select_n" and inner.outvars == body.outvars:
+                return operands[:3]
+    return [None] * 3
+
+
 def _counters(jaxpr: Any) -> list[Callable[[Array, Array], Array] | None]:
     """For each leaf that only counts the steps, its value after k of them. None for the others."""
     sources = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}
@@ -128,9 +143,12 @@ def _counters(jaxpr: Any) -> list[Callable[[Array, Array], Array] | None]:
     def is_number(var: Any, number: int) -> bool:
         return is_literal(var) and bool(var.val == number)
 
+    def source(var: Any) -> Any:
+        return None if is_literal(var) else sources.get(var)
+
     def operands(var: Any, name: str) -> Any:
-        equation = None if is_literal(var) else sources.get(var)
-        found = equation and equation.params.get("name", equation.primitive.name) == name
+        equation = source(var)
+        found = equation and equation.primitive.name == name
         return equation.invars if equation and found else (None, None, None)
 
     def applies(var: Any, name: str, old: Any, number: int) -> bool:
@@ -143,7 +161,7 @@ def _counters(jaxpr: Any) -> list[Callable[[Array, Array], Array] | None]:
         if applies(new, "add", old, 1):
             return _plus
         # optax's counters stop at the largest integer.
-        largest, (test, below, above) = jnp.iinfo(old.aval.dtype).max, operands(new, "_where")[-3:]
+        largest, (test, above, below) = jnp.iinfo(old.aval.dtype).max, _selection(source(new))
         stops = applies(test, "lt", old, largest) and is_number(above, largest)
         return _plus_up_to_largest if stops and applies(below, "add", old, 1) else None
 

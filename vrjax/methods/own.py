@@ -188,6 +188,9 @@ class Subclassed(Own):
     def passes(self, problem: Problem, state: AnyState) -> Array:
         return self.given.passes(problem, state)
 
+    def gradient_at(self, problem: Problem, state: AnyState) -> Vector:
+        return self.given.gradient_at(problem, state)
+
     def needs(self) -> tuple[str, ...]:
         return self.given.needs()
 

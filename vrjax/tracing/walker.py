@@ -209,4 +209,4 @@ class Analysis(Walker[V]):
     def _settled(self, body: Callable[[list[V]], list[V]], carry: list[V]) -> list[V]:
         while (after := list(map(self.either, carry, body(carry)))) != carry:
             carry = after
-        return carry
+        return after

@@ -5,6 +5,7 @@ import itertools
 import formulas
 import jax
 import numpy as np
+import optax
 import pytest
 from support import sample
 
@@ -142,6 +143,38 @@ def test_what_is_not_affine_is_refused():
             vr.exact_curve(problem, vr.SAGA(), steps=10)
     with pytest.raises(vr.UnsupportedError, match="affine map"):
         vr.exact_rate(PROBLEM, vr.SAGA())
+
+
+def test_a_step_that_is_affine_only_near_the_start_is_refused():
+    problem = vr.least_squares([[1.0], [1.0]], [1.0, -1.0])
+    clipped = vr.from_optax(optax.chain(optax.clip(1.6), optax.sgd(0.5)), batch_size=1)
+    with pytest.raises(vr.UnsupportedError, match="not affine"):
+        vr.exact_curve(problem, clipped, steps=3)
+    claim = vr.Theorem("true", clipped, bound=lambda s, k: 0.326 + 0 * k, **DISTANCE)
+    report = vr.verify(problem, claim, steps=3)
+    assert report.verdict == "holds" and report.exact[3] == pytest.approx(0.32484375)
+    huber = vr.linear_model(
+        [[1.0, 0.5], [0.0, 1.0], [1.0, -1.0]], [100.0, 200.0, 0.0], "huber", l2=0.001
+    )
+    with pytest.raises(vr.UnsupportedError, match="affine map"):
+        vr.exact_rate(huber, vr.GradientDescent(0.5))
+
+
+def test_a_step_that_changes_late_has_a_curve_and_no_rate():
+    method = vr.from_optax(optax.sgd(optax.piecewise_constant_schedule(0.5, {10: 10.0})))
+    curve = vr.exact_curve(SQUARES, method, steps=14)
+    assert curve[14] > 100 * curve[10]
+    with pytest.raises(vr.UnsupportedError, match="reads a counter"):
+        vr.exact_rate(SQUARES, method)
+
+
+def test_a_rule_for_derivatives_does_not_change_the_exact_curve():
+    def frozen(updates, params):
+        return jax.lax.stop_gradient(updates)
+
+    method = vr.from_optax(optax.chain(optax.sgd(0.3), optax.stateless(frozen)), batch_size=1)
+    plain = vr.exact_curve(SQUARES, vr.SGD(0.3), steps=5)
+    np.testing.assert_allclose(vr.exact_curve(SQUARES, method, steps=5), plain, rtol=1e-12)
 
 
 def test_a_bound_that_holds_with_equality_is_not_called_violated():

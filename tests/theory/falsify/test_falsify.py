@@ -191,17 +191,17 @@ def test_a_score_is_the_expectation_over_all_paths():
         x = (x[:, None] - step * a * (a * x[:, None] - b)).ravel()
         means.append(np.mean((x - star) ** 2))
     claim = vr.Theorem("any", vr.SGD(step), claims.distance, lambda s, k: 20 * 0.2**k)
-    problem, how = vr.least_squares(a[:, None], b), score.Plan(3, 8, 2)
+    problem, how = vr.least_squares(a[:, None], b), score.Paths(3, 8, 2)
     found = jax.jit(lambda: score.score(claim, how, problem, jnp.array([3.0]), star[None], 0))()
     assert found.steps == 3 and found.ratio == pytest.approx(means[2] / (20 * 0.2**3))
 
 
 def test_the_runs_past_the_tree_repeat_one_outcome():
-    parents, depths = score.Plan(2, 9, 3, repeats=4).nodes()
+    parents, depths = score.Paths(2, 9, 3, repeats=4).nodes()
     paths = [()]
     for parent in parents:
         paths += [(*paths[parent], outcome) for outcome in range(3)]
-    assert [paths[p] for p in parents[4:]] == [(o,) * k for k in range(2, 6) for o in range(3)]
+    assert {paths[p] for p in parents} == {(o,) * k for k in range(6) for o in range(3)}
     assert depths.tolist() == list(map(len, paths))
 
 

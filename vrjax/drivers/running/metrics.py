@@ -59,7 +59,7 @@ class Metrics(Node):
             "value": lambda state: problem.F(point(state)),
             "gap": lambda state: problem.F(point(state)) - self.f_star,
             "distance": lambda state: jnp.square(point(state) - self.x_star).sum(),
-            "residual": lambda state: gauge.measure(problem, method.given, state)[0],
+            "residual": lambda state: gauge.measure(problem, method, state)[0],
         }
         functions = {name: fn if callable(fn) else known[fn] for name, fn in self.chosen}
         return lambda state: {name: fn(state) for name, fn in functions.items()}

@@ -1,13 +1,11 @@
 """The optimality residual, on which `solve` stops."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax._tree import Node
-from vrjax.methods.adapter import as_method
-from vrjax.methods.full_gradient.newton import NewtonState
+from vrjax._types import AnyState
+from vrjax.methods import Method
 from vrjax.newton.goal import default_tolerance
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import positive
@@ -51,17 +49,16 @@ class Gauge(Node):
         moved = (v - problem.prox_h(v - self.steps * g, self.steps)) / self.steps
         return jnp.where(problem.penalised, moved, g)
 
-    def measure(self, problem: Problem, method: Any, state: Any) -> tuple[Array, Array]:
+    def measure(self, problem: Problem, method: Method, state: AnyState) -> tuple[Array, Array]:
         """The residual, and its size before it was made relative.
 
         A loss with a kink is judged by its relative duality gap.
         """
-        bound = as_method(method).gap_bound(problem, state) if problem.lacks("gradient") else None
+        bound = method.gap_bound(problem, state) if problem.lacks("gradient") else None
         if bound is not None:
             gap = jnp.maximum(bound, 0) / problem.F(problem.start)
             return gap, gap
-        v = problem.flat(state.x)
-        g = state.gradient if isinstance(state, NewtonState) else problem.df(v)
+        v, g = problem.flat(state.x), method.gradient_at(problem, state)
         size = self.norm(self.mapping(problem, v, g))
         unit = self.unit + self.floor * self.norm(self.scales * v)
         if problem.lacks("smoothness"):

@@ -112,7 +112,7 @@ def stepper(
 
 
 def _period(state: AnyState) -> int | None:
-    return min([part.period for part in _xla.upkept_parts(state)], default=None)
+    return min([part.period for part in _xla.parts_with_chores(state)], default=None)
 
 
 def _step_by_step(
@@ -161,7 +161,7 @@ def _in_blocks(
 
     blocks = _chunked(block, length, between_chores, even)
     return _chunked(
-        lambda carry, *span: blocks(_xla.upkept(carry), *span), between_chores, longest, even
+        lambda carry, *span: blocks(_xla.after_chores(carry), *span), between_chores, longest, even
     )
 
 

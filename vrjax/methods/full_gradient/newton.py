@@ -84,6 +84,9 @@ class ProximalNewton(Method):
             damping=jnp.asarray(1e-6, problem.dtype),
         )
 
+    def gradient_at(self, problem: Problem, state: NewtonState) -> Array:
+        return state.gradient
+
     def update(self, problem: LinearModel, state: NewtonState, draw: Draw = None) -> NewtonState:  # type: ignore[override]
         x, z, g = state.vector, state.image, state.gradient
         model = QuadraticModel.around(problem, x, z, g, state.damping, state.scales)

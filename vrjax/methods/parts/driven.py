@@ -96,6 +96,10 @@ class Driven(Node, abc.ABC):
         """Why all seeds would get the same random numbers in `update`, and the way out, or None."""
         return None
 
+    def gradient_at(self, problem: Problem, state: AnyState) -> Vector:
+        """∇f at the state's iterate, which the state may hold already."""
+        return problem.df(problem.flat(state.x))
+
     def gap_bound(self, problem: Problem, state: AnyState) -> Array | None:
         """An upper bound on F(x) − F* that the state certifies, if the method has one."""
         return None

@@ -23,7 +23,7 @@ SparseModel: TypeAlias = Any  # A `LinearModel` whose X is `Sparse`.
 LAZY_RATIO = 50
 
 
-class Lazy(Node, _xla.Upkept):
+class Lazy(Node, _xla.HasChore):
     """Each coordinate keeps its value as of its last visit, its m, and the clock at that visit.
 
     With ρ = 1 − γ·l2, the clock moves by clock⁺ = (clock + γ)/ρ. Any run of missed steps is then
@@ -182,7 +182,7 @@ class Lazy(Node, _xla.Upkept):
             return table, jnp.zeros_like(self.clock), jnp.zeros_like(self.age)
 
         moved = (table, (self.clock + length) / rho, self.age + 1)
-        if not _xla.upkeep_deferred():
+        if not _xla.chores_deferred():
             due = (self.age >= self._span) | (rho < 0.5) | (self.l2 * self.clock > 1e15)
             moved = _xla.when(due, explicit, moved)
         return self.replace(table=moved[0], bias=bias, clock=moved[1], age=moved[2], size=length)
@@ -202,7 +202,7 @@ class Lazy(Node, _xla.Upkept):
     def period(self) -> int:
         return min(max(len(self.table) // 8, 256), self._span)
 
-    def upkept(self) -> "Lazy":
+    def after_chore(self) -> "Lazy":
         return self.restart(self.point, self.memory)
 
     def spoilt(self) -> Array:

@@ -28,7 +28,7 @@ def step_and_move(
 ) -> tuple[Iterate, Vector]:
     """x⁺ = prox(x − γ(m + correction)) and w⁺, which is x if the coin came up, with m⁺ = ∇f(w⁺)."""
     problem, indices = x.batch.problem, x.batch.indices
-    if isinstance(x.iterate, Lazy) and _xla.upkeep_deferred():  # A GPU waits at each `when`.
+    if isinstance(x.iterate, Lazy) and _xla.chores_deferred():  # A GPU waits at each `when`.
 
         def move(carry: tuple[Lazy, Vector]) -> tuple[Lazy, Vector]:
             w = carry[0].point

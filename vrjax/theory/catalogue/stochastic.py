@@ -34,12 +34,13 @@ from vrjax.theory.theorem import Hypothesis, Setting, Theorem
 def mean_square(problem: Problem, gradients: Array, shared: Vector) -> Array:
     """The mean of ‖gᵢ + shared‖², for the samples' `gradients` gᵢ in their compact form."""
     cross = (shared * (2 * problem.mean(gradients) + shared)).sum()
-    return jnp.maximum(problem.mean_square(gradients) + cross, 0)
+    return problem.mean_square(gradients) + cross
 
 
 def noise_at_optimum(s: Setting) -> Array:
     """σ*², the mean of ‖∇fᵢ(x*)‖²."""
-    return mean_square(s.problem, s.problem.all_sample_gradients(star(s)), s.problem.ridge(star(s)))
+    gradients, ridge = s.problem.all_sample_gradients(star(s)), s.problem.ridge(star(s))
+    return jnp.maximum(mean_square(s.problem, gradients, ridge), 0)  # Its terms may cancel.
 
 
 def variance(s: Setting) -> Scalar:

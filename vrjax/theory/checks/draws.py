@@ -16,6 +16,7 @@ from vrjax.methods.parts.sampling import DependentDraws
 from vrjax.methods.parts.sources import UnknownDraws as UnknownDraws
 from vrjax.problems.base import Problem
 
+Listed = tuple[Draw, np.ndarray]  # Outcomes, and their probabilities.
 TESTED = 2**19  # Steps drawn to test a user's `draw`.
 SURPRISE = 28.0  # An outcome's count is wrong if its chance is below exp(−SURPRISE).
 
@@ -28,9 +29,7 @@ def outcomes(problem: Problem, method: AnyMethod) -> tuple[Draw, Array]:
     return method.outcomes(problem)
 
 
-def checked_outcomes(
-    problem: Problem, method: AnyMethod, steps: int = 0
-) -> tuple[Draw, np.ndarray]:
+def checked_outcomes(problem: Problem, method: AnyMethod, steps: int = 0) -> Listed:
     """`outcomes`, as NumPy arrays, once nothing speaks against an exact expectation over them.
 
     Args:
@@ -77,6 +76,12 @@ def checked_outcomes(
     return listed, odds
 
 
+def possible(listed: Listed) -> Listed:
+    """The outcomes that can happen, with probabilities that sum to 1 in float64."""
+    odds = np.asarray(listed[1], float)
+    return jax.tree.map(lambda a: a[odds > 0], listed[0]), odds[odds > 0] / odds.sum()
+
+
 def seem_independent(problem: Problem, method: Method, steps: int = 0) -> bool:
     """Whether one step's expectation can be sampled, for a method that lists no outcomes."""
     if method.init_takes_key:
@@ -121,7 +126,7 @@ def sampled(problem: Problem, boxed: Boxed, key: PRNGKey, stream: int, count: in
     return boxed.open().draw(problem, key, count)
 
 
-def well_formed(problem: Problem, method: Method) -> tuple[Draw, np.ndarray]:
+def well_formed(problem: Problem, method: Method) -> Listed:
     """`outcomes`, if they are a probability distribution."""
     name, pair = method.name, outcomes(problem, method)
     if not isinstance(pair, tuple | list) or len(pair) != 2:

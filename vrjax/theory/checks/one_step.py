@@ -16,7 +16,7 @@ from vrjax._xla.effort import Program, host
 from vrjax.drivers.running import stepping
 from vrjax.drivers.sweeping import bands
 from vrjax.problems.base import Problem
-from vrjax.theory.checks import draws
+from vrjax.theory.checks import draws, paths
 from vrjax.theory.checks.evidence import Evidence, Slim
 from vrjax.theory.checks.judge import DIVERGED, ROUNDING, not_a_number
 from vrjax.theory.checks.runs import AT_ONCE, Costs, Records, Runs, each, entry, measured
@@ -86,9 +86,7 @@ class Expander:
     ) -> None:
         self.options, self.odds = None, np.full(samples or 1, 1 / (samples or 1))
         if listed is not None and not samples:
-            possible = listed[1] > 0
-            self.options = jax.tree.map(lambda a: a[possible], listed[0])
-            self.odds = listed[1][possible] / listed[1].sum()
+            self.options, self.odds = draws.possible(listed)
         self.samples, self.key, self.calls = samples, key, itertools.count()
         work = len(self.odds) * (costs.step + costs.measure)
         self.depth = int(np.clip(2**28 / work / (len(RADII) + len(RULES)), 2, DEEPEST))
@@ -143,15 +141,15 @@ class Expander:
         """The exact expectation at each step, over all paths, and a probe at each fork."""
         curve, probes = np.zeros(steps + 1), []
 
-        def visit(state: Slim, step: int, chance: float) -> None:
-            states, records = self(evidence, state)
-            probes.append(self.probe("of one of all the paths", step, rate, records))
-            curve[0] = curve[0] if step else probes[-1].now[0]
-            curve[step + 1] += chance * probes[-1].after[0, 0]
-            for pick, odds in enumerate(self.odds if step + 1 < steps else ()):
-                visit(entry(states, pick), step + 1, chance * odds)
+        # The walk is over forks: the states after each outcome, and their records.
+        def children(fork: tuple[Slim, Records], _: paths.Path) -> list[tuple[Slim, Records]]:
+            return [self(evidence, entry(fork[0], pick)) for pick in range(len(self.odds))]
 
-        visit(host(evidence.slim(evidence.setting.initial)), 0, 1.0)
+        first = self(evidence, host(evidence.slim(evidence.setting.initial)))
+        for path, (_, records) in paths.walk(first, children, lambda path: len(path) + 1 < steps):
+            probes.append(self.probe("of one of all the paths", len(path), rate, records))
+            curve[len(path) + 1] += self.odds[list(path)].prod() * probes[-1].after[0, 0]
+        curve[0] = probes[0].now[0]
         return curve, probes
 
 

@@ -17,7 +17,7 @@ MOST_RECORDS = 2**23  # Of all the runs together, since the band's cost grows wi
 RECORD = 100  # The operations that keeping and judging one record is worth.
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     steps: np.ndarray  # Those that are recorded.
     bounds: np.ndarray  # The bound at each, and its uncertainty.
     coverage: str
@@ -49,7 +49,7 @@ def planned(
     seeds: int | None,
     exact: np.ndarray | None,
     max_bytes: float,
-) -> Plan:
+) -> Schedule:
     """The steps to record up to `last`. `exact` is the exact curve, if there is one."""
     count, runs = last // period, seeds or 1
     each = "every step" if period == 1 else f"every multiple of {period}"
@@ -59,7 +59,7 @@ def planned(
         _fits(runs, last + 1, point_bytes, max_bytes)
         values = np.tile([np.inf, 0], (count * period + 1, 1))
         values[::period] = bounds.at(period * np.arange(count + 1))
-        return Plan(np.arange(len(values)), values, whole, True)
+        return Schedule(np.arange(len(values)), values, whole, True)
     readable = bounds.readable * (1 if seeds and exact is None else 8)
     records, extra = runs * count, costs.measure + RECORD
     cheap = extra <= period * costs.step and records <= MOST_RECORDS
@@ -68,7 +68,7 @@ def planned(
     if count < POINTS or (wanted and count < readable and count * point_bytes < max_bytes):
         _fits(runs, count + 1, point_bytes, max_bytes)
         steps = period * np.arange(count + 1)
-        return Plan(steps, bounds.at(steps), whole, True)
+        return Schedule(steps, bounds.at(steps), whole, True)
 
     grid, read = spread(count), min(count, readable)
     everywhere = bounds.at(period * np.arange(read + 1))
@@ -87,7 +87,7 @@ def planned(
         words += f" (the bound is slow to read, so dips were sought up to step {read * period})"
     elif exact is not None:
         words += f", and the exact curve at {each}"
-    return Plan(period * places, bounds.at(period * places), words, False)
+    return Schedule(period * places, bounds.at(period * places), words, False)
 
 
 def _fits(runs: int, points: int, point_bytes: int, max_bytes: float) -> None:

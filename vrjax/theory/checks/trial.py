@@ -9,28 +9,34 @@ from jax import Array
 
 from vrjax import _xla
 from vrjax._errors import UnsupportedError
-from vrjax._types import AnyState, Draw, PRNGKey
+from vrjax._types import PRNGKey
 from vrjax._xla.effort import Program
 from vrjax.drivers.sweeping.bands import CONFIDENCE
 from vrjax.methods.parts.sampling import DependentDraws
 from vrjax.theory.checks import draws, exact, judge, one_step, plan, rates
 from vrjax.theory.checks import evidence as limits
+from vrjax.theory.checks.affine import AffineMap, Read, Roles, Stepping
 from vrjax.theory.checks.bounds import Bounds, spread
 from vrjax.theory.checks.evidence import Evidence
 from vrjax.theory.checks.runs import Costs, Result, Runs
 from vrjax.theory.checks.setting import rate_of
 from vrjax.theory.theorem import Setting, Theorem
 
-EXACT_WORK = 3e9
+EXACT_WORK = 3e9  # The most operations for an exact curve,
+STEP_OVERHEAD = 3e4  # and what each of its steps costs at least.
 UNLISTED_SAMPLES = 512
 
 
-@Program.static("theorem", "steps")
-def _expectations(theorem: Theorem, s: Setting, steps: int) -> tuple[Array, Array]:
-    def read(state: AnyState) -> Array:
-        return jnp.asarray(theorem.quantity(s, state), float)
+def _quantity(theorem: Theorem, s: Setting) -> Read:
+    return lambda state: jnp.asarray(theorem.quantity(s, state), float)
 
-    return exact.expectations(s.problem, s.boxed.open(), s.initial, read, steps, EXACT_WORK)
+
+@Program.static("theorem", "roles", "steps")
+def _expectations(
+    theorem: Theorem, s: Setting, listed: draws.Listed, roles: Roles, steps: int
+) -> Array:
+    system = AffineMap(Stepping(s.problem, s.boxed.open(), s.initial), roles)
+    return exact.expectations(system, listed, _quantity(theorem, s), steps)
 
 
 class Trial:
@@ -65,7 +71,7 @@ class Trial:
         self.runs = Runs(self.costs, steps_run, seeds or 1, key, on_cpu, keep, watch_F)
         self.result: Result = self.runs.all(evidence)
 
-    def _draws(self, last: int) -> tuple[tuple[Draw, np.ndarray] | None, int | None]:
+    def _draws(self, last: int) -> tuple[draws.Listed | None, int | None]:
         """The outcomes, if they can be used, and how many draws one step samples.
 
         That is 0 if it takes all the outcomes, and None if it has no expectation to take.
@@ -110,13 +116,21 @@ class Trial:
         s = self.evidence.setting
         if self.listed is None or not s.problem.quadratic or s.problem.penalised:
             return None
-        size = sum(leaf.size for leaf in jax.tree.leaves(s.initial))
-        program = _expectations.worth(last * len(self.listed[1]) * size**2 * 4)
+        theorem, listed = self.evidence.theorem, draws.possible(self.listed)
+        stepping, count = Stepping(s.problem, s.boxed.open(), s.initial), len(listed[1])
         try:
-            curve, valid = jax.device_get(program(self.evidence.theorem, s, last))
+            roles = stepping.roles(_quantity(theorem, s), 2, count)
+            if (count * roles.size**3 + STEP_OVERHEAD) * last > EXACT_WORK:
+                return None
+            program = _expectations.worth(last * count * roles.size**2 * 4)
+            curve = np.asarray(program(theorem, s, listed, roles, last))
         except (UnsupportedError, NotImplementedError, jax.errors.JAXTypeError):
             return None
-        return np.nan_to_num(curve, nan=np.inf, posinf=np.inf) if valid else None
+        # A NaN that no overflow explains is left to the runs, which say where it is.
+        overflown = np.maximum.accumulate(np.abs(curve) > judge.DIVERGED)
+        if (np.isnan(curve) & ~overflown).any():
+            return None
+        return np.nan_to_num(curve, nan=np.inf, posinf=np.inf)
 
     def findings(self, rounding: float) -> dict[str, Any]:
         """The fields of a report. `rounding` is what the hypotheses allow at another start."""

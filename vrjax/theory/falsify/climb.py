@@ -14,7 +14,7 @@ from vrjax.methods.adapter import as_method
 from vrjax.problems.base import Problem
 from vrjax.theory.falsify.families import Data, Family, Switches, rounded
 from vrjax.theory.falsify.finding import SUSPECT, Candidate
-from vrjax.theory.falsify.score import Plan, Score, plan, prepared, score
+from vrjax.theory.falsify.score import Paths, Score, plan, prepared, score
 from vrjax.theory.theorem import Theorem
 
 CLIMBERS = 8
@@ -49,7 +49,7 @@ def minimiser(problem: Problem) -> tuple[Vector, Array]:
     return lax.fori_loop(0, 20, newton, (problem.start, jnp.zeros(())))
 
 
-def _scored(theorem: Theorem, family: Family, how: Plan, data: Data) -> tuple[Score, Array]:
+def _scored(theorem: Theorem, family: Family, how: Paths, data: Data) -> tuple[Score, Array]:
     """One problem's score, and its start."""
     problem = prepared(theorem, family.problem(data))
     x_star, moved = minimiser(problem)

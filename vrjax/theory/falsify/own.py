@@ -18,7 +18,7 @@ from vrjax.problems.linear import LinearModel
 from vrjax.problems.losses import LOSSES
 from vrjax.problems.storage import Dense
 from vrjax.theory.falsify.finding import Candidate
-from vrjax.theory.falsify.score import Plan, Score, plan, prepared, score
+from vrjax.theory.falsify.score import Paths, Score, plan, prepared, score
 from vrjax.theory.theorem import Theorem
 
 STEPS = 300
@@ -82,7 +82,7 @@ def _sharing_code(family: UserFamily) -> UserFamily:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _scores(
-    theorem: Theorem, how: Plan, problem: Problem, starts: Array, x_star: Vector, x_error: Array
+    theorem: Theorem, how: Paths, problem: Problem, starts: Array, x_star: Vector, x_error: Array
 ) -> tuple[Score, Array]:
     problem = prepared(theorem, problem)
 
@@ -99,7 +99,7 @@ def _scores(
 
 
 def scored(
-    theorem: Theorem, member: Candidate, plans: dict[object, list[Plan]], rng: np.random.Generator
+    theorem: Theorem, member: Candidate, plans: dict[object, list[Paths]], rng: np.random.Generator
 ) -> Candidate:
     """The member with its score. If it starts at 0, it may move to a worse start.
 

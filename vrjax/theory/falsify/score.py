@@ -20,6 +20,7 @@ from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
 from vrjax.theory.checks.draws import checked_outcomes, outcomes
 from vrjax.theory.checks.evidence import Evidence
+from vrjax.theory.checks.paths import Path, walk
 from vrjax.theory.theorem import Setting, Theorem
 
 ALL_PATHS = 256  # The most paths in an exact expectation.
@@ -33,7 +34,7 @@ UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 Records = dict[str, Array]
 
 
-class Plan(NamedTuple):
+class Paths(NamedTuple):
     """`paths` runs of `steps` steps. With `branches` outcomes a step, they are all the runs."""
 
     steps: int
@@ -47,22 +48,28 @@ class Plan(NamedTuple):
         return self.steps + self.repeats
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The states that the next step is taken from, and the step number of every state.
+        """The states that the next step is taken from, and the step number of every state."""
+        if not self.branches:
+            return np.arange(self.steps), np.repeat(np.arange(self.steps + 1), self.paths)
+        parents, paths = self.tree()
+        return parents, np.array(list(map(len, paths)))
+
+    def tree(self) -> tuple[np.ndarray, list[Path]]:
+        """The states that the next step is taken from, and the path to every state.
 
         State 0 is the first, and each of those states adds one for each outcome, in order.
         """
-        m = self.branches
-        if not m:
-            return np.arange(self.steps), np.repeat(np.arange(self.steps + 1), self.paths)
-        parents = list(range((self.paths - 1) // (m - 1)))
-        ends = len(parents) + np.arange(m) * len(parents)
-        for _ in range(self.repeats):
-            parents += ends.tolist()
-            ends = 1 + m * (len(parents) - m) + (m + 1) * np.arange(m)
-        depths = [0]
-        for parent in parents:
-            depths += [depths[parent] + 1] * m
-        return np.array(parents), np.array(depths)
+        parents: list[int] = []
+
+        def children(state: int, _: Path) -> range:
+            parents.append(state)
+            return range(1 + (len(parents) - 1) * self.branches, 1 + len(parents) * self.branches)
+
+        def deeper(path: Path) -> bool:
+            return len(path) < (self.longest if len(set(path)) == 1 else self.steps)
+
+        paths = {state: path for path, state in walk(0, children, deeper)}
+        return np.array(parents), [paths[state] for state in range(len(paths))]
 
 
 class Score(NamedTuple):
@@ -80,7 +87,7 @@ def prepared(theorem: Theorem, problem: Problem) -> Problem:
     return problem.knowing("mu", *smooth).for_needs(theorem.needs)
 
 
-def plan(theorem: Theorem, problem: Problem, steps: int, exhaustive: bool) -> Plan:
+def plan(theorem: Theorem, problem: Problem, steps: int, exhaustive: bool) -> Paths:
     """How to take expectations on problems like this one, which has values."""
     problem = problem.for_needs(theorem.needs)
     method = as_method(theorem.method_for(problem))
@@ -88,20 +95,20 @@ def plan(theorem: Theorem, problem: Problem, steps: int, exhaustive: bool) -> Pl
     if reason := method.shared_key(problem):
         warnings.warn(f"falsify can confirm nothing, as {reason}", stacklevel=2)
     if inspection.is_deterministic(problem, method):
-        return Plan(steps, 1)
+        return Paths(steps, 1)
     count = 0
     if exhaustive and theorem.period is None:
         with contextlib.suppress(UnsupportedError):
             count = len(checked_outcomes(problem, method)[1])
     if not 1 < count <= ALL_PATHS:
-        return Plan(min(steps, LONGEST_SAMPLED), SOME_PATHS)
+        return Paths(min(steps, LONGEST_SAMPLED), SOME_PATHS)
     depth = int(np.log(ALL_PATHS + 0.5) / np.log(count))
     repeats = min(2 * ALL_PATHS // count**2, LONGEST_REPEAT - depth) if theorem.rate else 0
-    return Plan(depth, count**depth, count, repeats)
+    return Paths(depth, count**depth, count, repeats)
 
 
 def score(
-    theorem: Theorem, how: Plan, problem: Problem, x0: Vector, x_star: Vector, x_error: Scalar
+    theorem: Theorem, how: Paths, problem: Problem, x0: Vector, x_star: Vector, x_error: Scalar
 ) -> Score:
     """The claim on `problem` from `x0`, given a minimiser that is right to within `x_error`."""
     with _xla.placing("plain"):
@@ -144,8 +151,8 @@ def _allowed(theorem: Theorem, s: Setting) -> Array:
     return jnp.array([True, *held]).all()
 
 
-def _every_path(evidence: Evidence, how: Plan) -> tuple[Records, Array]:
-    """The records at each node of the tree of draws, level by level, and one step's odds."""
+def _every_path(evidence: Evidence, how: Paths) -> tuple[Records, Array]:
+    """The records at each node of the tree of draws, and one step's odds."""
     s = evidence.setting
     method, (parents, depths) = s.boxed.open(), how.nodes()
     draws, odds = outcomes(s.problem, method)
@@ -170,7 +177,7 @@ def _every_path(evidence: Evidence, how: Plan) -> tuple[Records, Array]:
     return jax.vmap(evidence.at)(states), odds
 
 
-def _some_paths(evidence: Evidence, how: Plan, v: Vector | None) -> tuple[Records, None]:
+def _some_paths(evidence: Evidence, how: Paths, v: Vector | None) -> tuple[Records, None]:
     """The records at each step of each run, step by step."""
     problem, method = evidence.setting.problem, evidence.setting.boxed.open()
 
@@ -189,7 +196,7 @@ def _some_paths(evidence: Evidence, how: Plan, v: Vector | None) -> tuple[Record
 
 
 def _ratios(
-    evidence: Evidence, how: Plan, records: Records, odds: Array | None
+    evidence: Evidence, how: Paths, records: Records, odds: Array | None
 ) -> tuple[Array, Array, Array]:
     """Each check's ratio at each step, the progress promised there, and if a bound is NaN."""
     theorem, s, k = evidence.theorem, evidence.setting, jnp.arange(how.longest + 1)
@@ -203,17 +210,17 @@ def _ratios(
         values = jnp.where(jnp.isnan(values), 0, values)
         if odds is None:
             return values.reshape(len(k), -1).max(1)
-        return jax.ops.segment_max(values, depths, len(k), indices_are_sorted=True)
+        return jax.ops.segment_max(values, depths, len(k))
 
     if odds is None:  # Three standard errors keep a climb from fitting the noise.
         runs = low.reshape(len(k), -1)
         mean = runs.mean(1) - 3 * runs.std(1) / how.paths**0.5
     else:
-        chances = [jnp.ones(1)]
-        for _ in range(how.steps):
-            chances.append(jnp.outer(chances[-1], odds).ravel())
-        weights = jnp.concatenate(chances)
-        mean = jax.ops.segment_sum(weights * low[: len(weights)], depths[: len(weights)], len(k))
+        within = np.flatnonzero(depths <= how.steps)
+        paths = [path for path in how.tree()[1] if len(path) <= how.steps]
+        padded = np.array([path + (len(odds),) * (how.steps - len(path)) for path in paths])
+        chances = jnp.append(odds, 1)[padded].prod(1)
+        mean = jax.ops.segment_sum(chances * low[within], depths[within], len(k))
     mean = lax.cummin(jnp.append(mean[0], mean[:-1])) if theorem.best else mean
 
     bound = _bounds(evidence, len(k))

@@ -13,7 +13,7 @@ from vrjax.theory.catalogue import lookup
 from vrjax.theory.falsify import climb, own
 from vrjax.theory.falsify.families import Family, families
 from vrjax.theory.falsify.finding import SUSPECT, Candidate, Finding, checked, unchecked
-from vrjax.theory.falsify.score import UNTRACEABLE, Plan
+from vrjax.theory.falsify.score import UNTRACEABLE, Paths
 from vrjax.theory.proofs.worst_case import worst_case
 from vrjax.theory.theorem import Theorem
 
@@ -116,7 +116,7 @@ class _Search:
         return []
 
     def within(self, family: own.UserFamily) -> Iterator[Finding]:
-        plans: dict[object, list[Plan]] = {}
+        plans: dict[object, list[Paths]] = {}
         near: list[Candidate] = []
         for member in own.members(family, 4 * (self.rounds + 1), self.rng):
             try:
