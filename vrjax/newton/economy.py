@@ -105,7 +105,8 @@ class Host(Design):
         return self.matrix.column_squares(curvature.diagonal).ravel()
 
     def step(self, request: Request) -> Step:
-        features, whole = working_set(self, request, self.kept.features if self.kept else None)
+        last = self.kept.features if self.kept else None
+        features, whole = working_set(self, request, last, self.largest)
         size = features.sum() * self.classes
         exact = request.judged and request.strict
         if size > self.largest:

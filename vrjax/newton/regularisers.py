@@ -69,6 +69,11 @@ class Entrywise(NamedTuple):
             return xp.where((r > u - self.bounds[1]) & (r < u - self.bounds[0]), side, 0)
         return side
 
+    def smooth_at(self, u: Array) -> Array:
+        """The coordinates that lie on no kink."""
+        inside = (u > self.bounds[0]) & (u < self.bounds[1]) if self.bounds else True
+        return inside if self.l1 is None else inside & ((u != 0) | (self.l1 == 0))
+
     def face(self, u: Array, g: Array, t: Array) -> Face:
         return Face(self.pattern(u, g, t) != 0)
 

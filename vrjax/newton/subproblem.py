@@ -108,6 +108,7 @@ def minimise(
     def measured() -> tuple[Array, Array]:
         face, r, _, rhs = system(s.u, s.slope)
         pull = xp.abs(r / t - s.slope)  # The penalty's slope.
+        pull = xp.where(pull > 4 * epsilon(x) * xp.abs(s.slope), pull, 0)
         sums = noise.sums
         if isinstance(h, Coupled) and not h.penalty.takes_steps:
             # A user's proximal map rounds at the size of u.

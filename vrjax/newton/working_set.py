@@ -1,4 +1,4 @@
-"""Which coordinates a step with an l1 penalty works on: those in use, and the keenest others.
+"""Which coordinates a step with l1 or bounds works on: those in use, and the keenest others.
 
 `ProximalNewton` pays for a column at each sweep, and takes as many newcomers as it has members.
 The host pays for a new Hessian whenever the set changes, so it takes spares and keeps the set.
@@ -43,21 +43,25 @@ def keenest(used: Array, wish: Array, room: Array) -> Array:
 
 
 def working_set(
-    design: Design, request: Request, last: np.ndarray | None
+    design: Design, request: Request, last: np.ndarray | None, largest: int
 ) -> tuple[np.ndarray, bool]:
-    """The host's columns, and whether no other wants to move."""
+    """The host's columns, and whether no other wants to move.
+
+    Bounds alone seldom hold many, so they choose only among more than the `largest` Hessian's.
+    """
     x, g, _, h, *_ = request
     count = len(x) // design.classes
     few = len(x) <= (FEW_IF_QUADRATIC if design.samples.loss.quadratic else FEW)
-    if few or not isinstance(h, Entrywise) or h.l1 is None:
+    if few or not isinstance(h, Entrywise) or h.absent or (h.l1 is None and len(x) <= largest):
         return np.ones(count, bool), True
+    l1 = 0 * x if h.l1 is None else h.l1
 
     def by_feature(values: np.ndarray) -> np.ndarray:
         return values.reshape(count, -1).max(1)
 
     scales = unit_scales(design.squares, design.squares)
     wish = by_feature(np.abs(h.residual(x, g, scales**-2)) * scales)
-    used = by_feature((x != 0) | (h.l1 == 0))
+    used = by_feature(h.smooth_at(x))
     if last is not None and last[used].all():
         outside = wish[~last].max(initial=0)
         if outside <= PATIENT * wish.max() * ~request.judged:
@@ -70,6 +74,6 @@ def working_set(
         return np.ones(count, bool), True
     features = keenest(used, wish, size - present)
     if (spare := size - features.sum()) > 0:
-        shortfall = np.maximum(-by_feature((np.abs(g) - h.l1) / scales), 0)
+        shortfall = np.maximum(-by_feature((np.abs(g) - l1) / scales), 0)
         features = keenest(features, 1 / shortfall, spare)
     return features, not wish[~features].any()
