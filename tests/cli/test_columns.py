@@ -63,3 +63,34 @@ def test_a_width(run):
 def test_a_bad_column_is_named(run, flags, table, message):
     status, _, err = run(flags, table)
     assert status == 2 and message in err
+
+
+def printed(tmp_path, capsys, content, *flags):
+    (path := tmp_path / "data").write_text(content)
+    assert main(["solve", str(path), *flags]) == 0
+    return [line.split() for line in capsys.readouterr().out.splitlines()[2:-1]]
+
+
+def test_each_coefficient_is_beside_its_columns_name(tmp_path, capsys):
+    table = 'age,y,n,"do\nse"\n1,3,1,0\n2,8,2,1\n3,7,1,0\n4,15,3,2\n'
+    flags = ["--target", "y", "--weights", "n", "--intercept"]
+    rows = printed(tmp_path, capsys, table, *flags)
+    assert rows == [["age", "2"], [repr("do\nse"), "3"], ["(intercept)", "1"]]
+    assert printed(tmp_path, capsys, "2,1,0\n3,0,1\n5,1,1\n", "--target", "1") == [
+        ["column", "2", "2"],
+        ["column", "3", "3"],
+    ]
+
+
+def test_a_wide_sparse_file_shows_the_features_in_use_by_its_own_indices(tmp_path, capsys):
+    rows = printed(tmp_path, capsys, "2 3:1\n-1.5 700:1\n4 3:2\n")
+    assert rows[:2] == [["feature", "3", "2"], ["feature", "700", "-1.5"]]
+    assert " ".join(rows[2]) == "The other 698 are 0"
+
+
+def test_the_classes_head_their_coefficients(tmp_path, capsys):
+    table = "a,kind\n1,cat\n1,cat\n1,dog\n1,dog\n1,dog\n1,dog\n"
+    assert printed(tmp_path, capsys, table) == [["for", "dog"], ["a", f"{np.log(2):.6g}"]]
+    head, (_, *x) = printed(tmp_path, capsys, table + "1,emu\n1,emu\n")
+    assert head == ["cat", "dog", "emu"]
+    np.testing.assert_allclose(np.diff(np.array(x, float)), [np.log(2), -np.log(2)], atol=1e-5)

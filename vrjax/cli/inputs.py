@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,15 @@ MOST_CLASSES = 20  # Whole-number labels with more values than this are taken as
 
 def file_problem(arguments: Namespace) -> tuple[LinearModel, str]:
     """The file's problem, and a line that says how the file was understood."""
+    return problem_with_names(arguments)[:2]
+
+
+def problem_with_names(arguments: Namespace) -> tuple[LinearModel, str, Sequence[str | int]]:
+    """`file_problem`, and what the file calls each feature."""
     options = {name: getattr(arguments, name) for name in READ_OPTIONS}
     aside = _given(weights=arguments.weights, offset=arguments.offset)
     X: Data
-    (X, y, target), columns = load_with(arguments.file, aside, **_given(**options))
+    (X, y, target), columns, names = load_with(arguments.file, aside, **_given(**options))
     if hasattr(X, "nnz") and 12 * X.nnz >= 8 * X.shape[0] * X.shape[1]:
         X = X.toarray()  # It takes no more memory.
     loss, labels = arguments.loss and arguments.loss.replace("-", "_"), np.unique(y)
@@ -46,7 +52,7 @@ def file_problem(arguments: Namespace) -> tuple[LinearModel, str]:
     facts[-1] += " (chosen from the labels; see --loss)" * (arguments.loss is None)
     facts += [f"labels from {target}"] * bool(target)
     facts += [f"{role} from {column.description}" for role, column in columns.items()]
-    return problem, f"{arguments.file}: {', '.join(facts)}"
+    return problem, f"{arguments.file}: {', '.join(facts)}", names
 
 
 def _given(**options: Any) -> dict[str, Any]:

@@ -31,7 +31,8 @@ def is_libsvm(text: str) -> bool:
 
 def read_libsvm(
     text: str, decimal: str | None, max_index: int
-) -> tuple[sparse.csr_matrix, np.ndarray]:
+) -> tuple[sparse.csr_matrix, np.ndarray, range]:
+    """X, y, and the index that the file gives each column."""
     parts = []
     for first_line, piece in _pieces(text):
         piece = _COMMENT.sub("", piece).replace("\t", " ")
@@ -44,12 +45,12 @@ def read_libsvm(
     if not any(part[2].size for part in parts):
         raise InputError("the file has no index:value pairs")
     y, counts, indices, values = map(np.concatenate, zip(*parts, strict=True))
-    if indices.min() > 0:
-        indices -= 1
+    first = int(indices.min() > 0)
+    indices -= first
     indptr = np.concatenate([[0], np.cumsum(counts)])
     X = sparse.csr_matrix((values, indices, indptr), shape=(len(y), indices.max() + 1))
     X.eliminate_zeros()
-    return X, y
+    return X, y, range(first, first + X.shape[1])
 
 
 def _pieces(text: str) -> Iterator[tuple[int, str]]:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -96,8 +96,11 @@ def load_with(
     decimal: str | None = None,
     max_index: int = MAX_INDEX,
     max_bytes: int | None = None,
-) -> tuple[Dataset, dict[str, Column]]:
-    """As `load`, with some of a table's columns, such as the "weights", set aside by role."""
+) -> tuple[Dataset, dict[str, Column], Sequence[str | int]]:
+    """As `load`, with some of a table's columns, such as the "weights", set aside by role.
+
+    Last come the features' names, or their numbers in a file that has no table.
+    """
     roles = {"target": target, **aside}
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's name, not {type(path).__name__}")
@@ -113,15 +116,17 @@ def load_with(
             if format not in (None, "npz"):
                 raise InputError(f"this is an .npz file; leave out {option('format')}")
             _refuse_columns(roles, "an .npz file, whose labels are y")
-            return Dataset(*read_npz(data, max_index, limit), None), {}
+            X, y = read_npz(data, max_index, limit)
+            return Dataset(X, y, None), {}, range(X.shape[1])
         text, assumed = decode(data, encoding)
         del data  # halves the memory held while parsing
         if not text or text.isspace():
             raise InputError("the file is empty")
         if format == "libsvm" or (format is None and is_libsvm(text)):
             _refuse_columns(roles, "a LIBSVM file, whose labels come first on each line")
-            return Dataset(*read_libsvm(text, decimal, max_index), None), {}
-        X, columns = read_table(
+            X, y, indices = read_libsvm(text, decimal, max_index)
+            return Dataset(X, y, None), {}, indices
+        X, columns, names = read_table(
             text,
             delimiter="\t" if format == "tsv" else None,
             roles=roles,
@@ -129,7 +134,7 @@ def load_with(
             header=header,
             assumed_encoding=assumed,
         )
-        return Dataset(X, *columns.pop("target")), columns
+        return Dataset(X, *columns.pop("target")), columns, names
     except InputError as error:
         raise type(error)(f"{name}: {error}") from None
 

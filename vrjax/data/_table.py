@@ -36,8 +36,8 @@ def read_table(
     decimal: str | None,
     header: bool | None,
     assumed_encoding: bool,
-) -> tuple[np.ndarray, dict[str, Column]]:
-    """The features, and the column of each role: the "target", and others that hold numbers."""
+) -> tuple[np.ndarray, dict[str, Column], list[str]]:
+    """The features, the column of each role (the "target" and others), and the features' names."""
     if declared := re.match(r'"?sep=([\t;,|])"?[\t;,]*(?=\n)', text):  # Excel's convention
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     delimiter = delimiter or find_delimiter(text)
@@ -84,7 +84,8 @@ def read_table(
         role: Column(table[:, count + k], layout.describe(column))
         for k, (role, column) in enumerate(aside.items())
     }
-    return table[:, :count], {"target": Column(y, layout.describe(label))} | found
+    names = [(layout.names and layout.names[c]) or f"column {c + 1}" for c in features[:count]]
+    return table[:, :count], {"target": Column(y, layout.describe(label))} | found, names
 
 
 def _plain(cells: list[str], style: Style) -> np.ndarray | None:
