@@ -23,7 +23,7 @@ import vrjax as vr
 ROOT = Path(__file__).parents[1]
 # From the top down. Rooms on one level may not import each other.
 LEVELS = [
-    ["cli"],
+    ["cli", "sklearn"],
     ["report"],
     ["theory.falsify", "theory.search"],
     ["theory.proofs"],

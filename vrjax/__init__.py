@@ -95,7 +95,7 @@ else:
     def __getattr__(name: str) -> Any:
         if name == "__all__":
             return sorted([*_HOME, *_MODULES, *_methods()])
-        if name in _MODULES:
+        if name in (*_MODULES, "sklearn"):  # That one is optional, so `import *` leaves it out.
             return importlib.import_module(f"vrjax.{name}")
         # Python asks here for a submodule too, before it imports one. That must not import JAX.
         home = _HOME.get(name) or (name[:1].isupper() and name in _methods() and "methods")

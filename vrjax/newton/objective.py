@@ -58,7 +58,10 @@ class Objective:
             level = self.loss.level(samples.y, samples.offset, samples.shares)
             unit = xp.fmin(norm(samples.slopes(z, band).sum(0)) / self.scales[-1], 1)
             x, z = xp.concatenate([x[: -design.classes], level.reshape(-1)]), z + level[None]
-        point = self.at(x, z, band)
+        slopes = samples.slopes(z, band)
+        if not self.loss.convex:  # On the edge of its domain, a formula can still have a slope.
+            slopes = xp.where(xp.isfinite(samples.value(z)), slopes, xp.nan)
+        point = self.at(x, z, band, slopes)
         unit += self._unit(point)
         if x0 is not None:
             shift = xp.repeat(x0.reshape(-1, design.classes).mean(1), design.classes)

@@ -4,7 +4,19 @@ from vrjax._types import Data
 from vrjax.problems.rounding import warn
 
 
-def check_categories(X: Data) -> None:
+def check(X: Data, by_row: dict[str, Data], by_column: dict[str, Data]) -> None:
+    """Of X, and the arguments that go with its rows and with its columns."""
+    _check_categories(X)
+    check_order("rows", X=index(X), **{name: index(each) for name, each in by_row.items()})
+    columns = getattr(X, "columns", None)
+    check_order("columns", X=columns, **{name: index(each) for name, each in by_column.items()})
+
+
+def index(values: Data) -> Data:
+    return getattr(values, "index", None)
+
+
+def _check_categories(X: Data) -> None:
     """Categories that are text are refused later, as any text is."""
     if not (hasattr(X, "iloc") and X.ndim == 2):
         return
@@ -25,10 +37,10 @@ def check_categories(X: Data) -> None:
 
 def check_order(what: str, **indices: Data) -> None:
     """Warns if two of pandas' indices hold the same entries in different orders."""
-    found = [(name, index) for name, index in indices.items() if hasattr(index, "get_indexer")]
-    for name, index in found[1:]:
+    found = [(name, own) for name, own in indices.items() if hasattr(own, "get_indexer")]
+    for name, own in found[1:]:
         first, wanted = found[0]
-        if not index.equals(wanted) and len(index) == len(wanted) and index.isin(wanted).all():
+        if not own.equals(wanted) and len(own) == len(wanted) and own.isin(wanted).all():
             warn(
                 f"the index of {name} has the {what} of {first} in another order, and they are "
                 f"paired by position. To pair them by index, reorder {name} with .loc; to keep "

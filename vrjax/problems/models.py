@@ -62,10 +62,10 @@ def linear_model(
         smoothness: a bound on the second derivative of a loss that is a function, for the default
             steps of a method that you name. It is taken on trust. By default there is none.
     """
-    own = _loss(loss, width, smoothness)
+    own = loss_of(loss, width, smoothness)
     if not isinstance(intercept, bool | np.bool_):
         raise InputError(f"intercept must be True or False, got {intercept!r}")
-    _check_frames(X, {"y": y, "weights": weights, "offset": offset}, {"l1": l1, "l2": l2})
+    frames.check(X, {"y": y, "weights": weights, "offset": offset}, {"l1": l1, "l2": l2})
     matrix, norms = design(X, bool(intercept))
     (n, d), dtype = matrix.shape, matrix.values.dtype
     y, labels = targets(inputs.per_sample("y", y, n), own.targets, classes)
@@ -80,6 +80,8 @@ def linear_model(
     penalty = adopt(penalty, layout(d - intercept), dtype)
     if penalty is not None and not penalty.follows_l1 and (traced(l1) or l1.any()):
         raise InputError("l1 cannot be added to this penalty, as their sum has no known prox")
+    if offset is not None:
+        offset = inputs.copied("offset", offsets(offset, y.shape), dtype, samples=True)
     size = layout(d - intercept).size
     model = LinearModel(
         layout=layout(d),
@@ -90,7 +92,7 @@ def linear_model(
         weights=None if weights is None else _normalised(weights, n, dtype),
         norms=norms,
         loss=own,
-        offset=None if offset is None else _offset(offset, y.shape, dtype),
+        offset=offset,
         intercept=bool(intercept),
         l1=l1,
         l2=l2,
@@ -156,7 +158,9 @@ def least_squares(
     return linear_model(X, y, "squared", l1=l1, l2=l2, **rest)
 
 
-def _loss(loss: str | Formula, width: float | None, smoothness: float | None) -> Loss:
+def loss_of(
+    loss: str | Formula, width: float | None = None, smoothness: float | None = None
+) -> Loss:
     def plain(name: str, value: float) -> float:
         if traced(value) or np.ndim(value):
             raise InputError(
@@ -182,15 +186,6 @@ def _loss(loss: str | Formula, width: float | None, smoothness: float | None) ->
     return dataclasses.replace(own, width=plain("width", width))  # type: ignore[call-arg]
 
 
-def _check_frames(X: Data, by_row: dict[str, Data], by_column: dict[str, Data]) -> None:
-    def indices(arrays: dict[str, Data]) -> dict[str, Data]:
-        return {name: getattr(array, "index", None) for name, array in arrays.items()}
-
-    frames.check_categories(X)
-    frames.check_order("rows", **indices({"X": X} | by_row))
-    frames.check_order("columns", X=inputs.column_names(X), **indices(by_column))
-
-
 def _level(
     name: str, value: Data, columns: int, intercept: bool, outputs: int, dtype: ArrayDType
 ) -> inputs.Values:
@@ -207,12 +202,12 @@ def _level(
     return inputs.copied(name, level, dtype)
 
 
-def _offset(offset: Data, shape: tuple[int, ...], dtype: ArrayDType) -> jax.Array:
+def offsets(offset: Data, shape: tuple[int, ...]) -> inputs.Values:
+    """One for each prediction."""
     offset = inputs.numeric("offset", offset)
     if offset.shape != shape and offset.ndim:
         offset = inputs.per_sample("offset", offset, shape[0]).reshape(-1, *[1] * len(shape[1:]))
-    offset = inputs.namespace(offset).broadcast_to(offset, shape)
-    return inputs.copied("offset", offset, dtype, samples=True)
+    return inputs.namespace(offset).broadcast_to(offset, shape)
 
 
 def _normalised(weights: Data, n: int, dtype: ArrayDType) -> jax.Array:

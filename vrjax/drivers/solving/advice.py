@@ -46,6 +46,11 @@ def advice(problem: Problem, outcome: Outcome, named: bool) -> str:
         return f"the problem has no minimiser: {runs} away, because {why}. {way}"
     if cause == Cause.NOT_CONVEX:
         return "the loss is not convex in the prediction, so this may not be a minimiser"
+    if cause == Cause.BLOW_UP and linear and not named:
+        return (
+            "the loss or its slope is not finite at the start. Pass an x0 whose predictions lie in "
+            "the loss's domain, or write the loss so that it cannot overflow"
+        )
     if cause == Cause.BLOW_UP:
         return "it diverged. Use a smaller step, or leave step_size out; check that F is bounded"
     if cause == Cause.TOLERANCE:

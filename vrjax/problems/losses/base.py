@@ -97,6 +97,10 @@ class Loss(abc.ABC):
         """One more Newton step takes a proximal slope to rounding."""
         return g + (self.slope(z - q * g, y) - g) / (1 + q * self.curvature(z - q * g, y))
 
+    def expected(self, z: Array) -> Array:
+        """The target that a prediction stands for."""
+        return z
+
     def probabilities(self, z: Array) -> Array | None:
         """Those of the classes, along a last axis, if the loss is their likelihood."""
         return None

@@ -123,6 +123,9 @@ class Binomial(Logistic):
     def slope(self, z: Array, y: Array) -> Array:
         return (1 - y) * sigmoid(z) - y * sigmoid(-z)
 
+    def expected(self, z: Array) -> Array:
+        return sigmoid(z)
+
     def dual(self, beta: Array, y: Array) -> Array:
         return entr(jnp.maximum(y - beta, 0)) + entr(jnp.maximum(1 - y + beta, 0))
 
@@ -154,6 +157,9 @@ class Poisson(Loss):
 
     def slope(self, z: Array, y: Array) -> Array:
         return module_of(z).exp(z) - y
+
+    def expected(self, z: Array) -> Array:
+        return module_of(z).exp(z)
 
     def parked(self, z: Array, counts: Array) -> Array:
         return module_of(z).where(counts, z, module_of(z).minimum(z, LARGEST_PARKED))
