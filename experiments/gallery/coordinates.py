@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import vrjax as vr
 from experiments.common import dense_classes
-from experiments.gallery.drawing import GAP, draw_gaps, panels
+from experiments.gallery.drawing import compared, panels
 from vrjax.drawing.style import COLOURS, finish
 
 N, D, SEEDS = 200, 20, 16
@@ -18,45 +18,35 @@ N, D, SEEDS = 200, 20, 16
 
 def figure() -> Figure:
     X, y = dense_classes(N, D)
-    fig, axes = panels(f"Coordinate methods (data: synthetic, {N} × {D})", 2, 2)
-    _sampling(axes[0, 0], X, y)
-    _penalty(axes[0, 1], X, y)
-    _differences(axes[1, 0], X, y)
-    _stall(axes[1, 1])
+    fig, axes = panels(f"Coordinate methods (data: synthetic, {N} × {D})", 3, 2)
+    _sampling(axes[0], X, y)
+    _penalty(axes[1], X, y)
+    _differences(axes[2, 0], X, y)
+    _stall(axes[2, 1])
     return fig
 
 
-def _compare(
-    ax: Any, problem: vr.Problem, methods: dict[str, Any], passes: int, dashes: str = "-"
-) -> None:
-    for (label, method), colour in zip(methods.items(), COLOURS, strict=False):
-        curves = vr.sweep(problem, method, seeds=SEEDS, passes=passes, metrics=["gap"])
-        draw_gaps(ax, curves.passes, curves.mean("gap"), label=label, color=colour, ls=dashes)
-
-
-def _sampling(ax: Any, X: np.ndarray, y: np.ndarray) -> None:
+def _sampling(axes: Any, X: np.ndarray, y: np.ndarray) -> None:
     """Importance sampling gains only if the slow direction lies among the large columns."""
-    orders = {"uniform": "random", "importance": "importance"}
-    kinds = (("nearly parallel", X[:, 0] + X[:, 1] / 5, "-"), ("unrelated", X[::-1, 1], "--"))
-    for kind, second, dashes in kinds:
+    methods = {"uniform": vr.CoordinateDescent(order="random")}
+    methods["importance"] = vr.CoordinateDescent(order="importance")
+    kinds = {"nearly parallel": X[:, 0] + X[:, 1] / 5, "unrelated": X[::-1, 1]}
+    for ax, (kind, second) in zip(axes, kinds.items(), strict=True):
         problem = vr.least_squares(np.column_stack([10 * X[:, 0], 10 * second, X[:, 2:]]), y)
-        methods = {f"{name}, {kind}": vr.CoordinateDescent(order=o) for name, o in orders.items()}
-        _compare(ax, problem, methods, 400, dashes)
-    title = "Least squares with two columns ten times the others"
-    finish(ax, title, "passes", f"{GAP}, mean of {SEEDS} runs")
+        title = f"Least squares with two large columns, {kind}"
+        compared(ax, title, problem, methods, passes=400, seeds=SEEDS)
 
 
-def _penalty(ax: Any, X: np.ndarray, y: np.ndarray) -> None:
-    l1 = 1e-2
+def _penalty(axes: Any, X: np.ndarray, y: np.ndarray) -> None:
+    l1, runs = 1e-2, {"passes": 3000, "seeds": SEEDS}
     problem = vr.least_squares(X, y, l1=l1)
     size = float(vr.SEGA().step(problem))
-    methods = {
-        "CoordinateSGD, step γ": vr.CoordinateSGD(size),
-        "CoordinateSGD, step γ/10": vr.CoordinateSGD(size / 10),
-        "SEGA, step γ": vr.SEGA(size),
-    }
-    _compare(ax, problem, methods, 3000)
-    finish(ax, f"A lasso, l1 = {l1:g}, with γ = 1/(12dL)", "passes", f"{GAP}, mean of {SEEDS} runs")
+    methods = {"CoordinateSGD": vr.CoordinateSGD(size), "SEGA": vr.SEGA(size)}
+    compared(axes[0], f"A lasso, l1 = {l1:g}, with γ = 1/(12dL)", problem, methods, **runs)
+    over = {"step_size": size * np.logspace(-2, 1, 10)}
+    curves = vr.sweep(problem, vr.CoordinateSGD(), over=over, **runs)
+    curves.plot("gap", against="step_size", ax=axes[1])
+    axes[1].set_title(f"CoordinateSGD on that lasso, after {runs['passes']:,} passes", fontsize=11)
 
 
 def _differences(ax: Any, X: np.ndarray, y: np.ndarray) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+import vrjax as vr
 from vrjax.drawing.style import png
 from vrjax.drivers.sweeping.curves import LABELS
 
@@ -20,6 +21,13 @@ def panels(title: str, rows: int, columns: int, height: float = 4.2) -> tuple[Fi
     figure = Figure(figsize=(5.4 * columns, height * rows), layout="constrained")
     figure.suptitle(title, fontweight="bold")
     return figure, figure.subplots(rows, columns)
+
+
+def compared(
+    ax: Any, title: str, problem: vr.Problem, methods: dict[str, Any], **options: Any
+) -> None:
+    vr.compare(problem, methods, **options).plot(ax=ax)
+    ax.set_title(title, fontsize=11)
 
 
 def draw_gaps(ax: Any, x: Any, gaps: Any, **line: Any) -> None:

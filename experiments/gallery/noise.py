@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 import vrjax as vr
 from experiments.common import dataset
-from experiments.gallery.drawing import GAP, draw_gaps, panels
+from experiments.gallery.drawing import compared, panels
 from vrjax.drawing.style import finish, styles
 
-L2, PASSES, SEEDS = 1e-2, 100, 32
+L2, PASSES = 1e-2, 100
+RUNS = {"passes": PASSES, "seeds": 32}
 ROUNDING = 1e-24
 
 
@@ -33,18 +34,11 @@ def estimator_variance(problem: vr.Problem, method: Any, state: Any) -> Array:
     return odds @ ((g - odds @ g) ** 2).sum(1)
 
 
-def _compare(ax: Any, problem: vr.Problem, title: str, methods: dict[str, Any]) -> None:
-    for (label, method), style in zip(methods.items(), styles(), strict=False):
-        curves = vr.sweep(problem, method, seeds=SEEDS, passes=PASSES, metrics=["gap"])
-        draw_gaps(ax, curves.passes, curves.mean("gap"), label=label, **style)
-    finish(ax, title, "passes", f"{GAP}, mean of {SEEDS} runs")
-
-
 def _floors(ax: Any, problem: vr.Problem) -> None:
     L = float(problem.constants.L_max)
     methods: dict[str, Any] = {f"SGD, γ = 1/({c} L_max)": vr.SGD(1 / (c * L)) for c in (2, 10, 50)}
     methods |= {"L-SVRG": vr.LSVRG(), "SAGA": vr.SAGA()}
-    _compare(ax, problem, "A constant step stops at a noise floor", methods)
+    compared(ax, "A constant step stops at a noise floor", problem, methods, **RUNS)
 
 
 def _schedules(ax: Any, problem: vr.Problem) -> None:
@@ -57,13 +51,13 @@ def _schedules(ax: Any, problem: vr.Problem) -> None:
         "two-phase": vr.schedules.two_phase(PASSES * problem.n, L, mu),
     }
     methods = {label: vr.SGD(schedule) for label, schedule in schedules.items()}
-    _compare(ax, problem, "SGD's schedules, from γ₀ = 1/(2 L_max)", methods)
+    compared(ax, "SGD's schedules, from γ₀ = 1/(2 L_max)", problem, methods, **RUNS)
 
 
 def _batches(ax: Any, problem: vr.Problem) -> None:
     size = 1 / (2 * float(problem.constants.L_max))
     methods = {f"batch of {b}": vr.SGD(size, batch_size=b) for b in (1, 8, 64)}
-    _compare(ax, problem, "SGD's mini-batches, at γ = 1/(2 L_max)", methods)
+    compared(ax, "SGD's mini-batches, at γ = 1/(2 L_max)", problem, methods, **RUNS)
 
 
 def _variances(ax: Any, problem: vr.Problem) -> None:

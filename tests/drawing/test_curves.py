@@ -1,5 +1,7 @@
 """The tables and figures of a sweep."""
 
+import io
+
 import numpy as np
 import pandas
 import pytest
@@ -41,6 +43,14 @@ def test_many_values_of_a_setting_get_a_colour_scale(curves):
 def test_axes_keep_the_scale_that_they_came_with(curves):
     ax = Figure().add_subplot(xscale="log")
     assert curves.plot(ax=ax) is ax.figure and ax.get_xscale() == "log"
+
+
+def test_a_small_panel_keeps_its_room_and_its_legend_clears_its_label(curves):
+    figure = Figure(figsize=(7, 2.5), layout="constrained")
+    curves.plot(against="step_size", ax=(ax := figure.subplots(1, 2)[1]))
+    figure.savefig(io.BytesIO())
+    assert ax.get_position().width > 0.3
+    assert ax.get_legend().get_window_extent().y1 < ax.xaxis.label.get_window_extent().y0
 
 
 def test_the_final_error_against_one_setting_or_two(curves):

@@ -41,7 +41,7 @@ def plot_against(
             values, ends, label=style.listed(name) * bool(len(values)), **look, **style.marker(k)
         )
         lost = values[np.isnan(ends)]
-        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "in_layout": False}
         ax.plot(lost, np.ones(len(lost)), "x", color=look["color"], **edge)
     if np.isnan(errors).any():
         ax.plot([], [], "x", color=style.GREY, label="diverged")

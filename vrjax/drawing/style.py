@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -21,6 +22,7 @@ SIZE = (6.4, 4.4)
 LOG_SPAN = 30  # Values that differ by more than this factor go on a log scale.
 TITLE_WIDTH = 64  # In characters.
 LETTERS_AN_INCH = 17  # In a legend.
+LEGEND_DROP = 0.5  # In inches under the axes, which clears their label at any size.
 HANDLE_WIDTH = 9  # What a legend's sample of a line takes, in characters.
 MARKS = 8  # On one curve.
 
@@ -62,9 +64,11 @@ def finish(ax: Any, title: str, x: str, y: str, columns: int | None = 2) -> Figu
         room = LETTERS_AN_INCH * ax.bbox.width / ax.figure.dpi
         fitting = max(int(room // (max(map(len, labels)) + HANDLE_WIDTH)), 1)
         rows = -(-len(labels) // fitting)
+        drop = ScaledTranslation(0, -LEGEND_DROP, ax.figure.dpi_scale_trans)
         legend = ax.legend(
             loc="upper center",
-            bbox_to_anchor=(0.5, -0.17),
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=ax.transAxes + drop,
             ncols=columns or -(-len(labels) // rows),
             frameon=False,
             fontsize=9,
