@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import doctest
+import graphlib
 import importlib
 import inspect
 import os
@@ -23,7 +24,9 @@ import vrjax as vr
 ROOT = Path(__file__).parents[1]
 # From the top down. Rooms on one level may not import each other.
 LEVELS = [
+    ["__main__"],
     ["cli", "sklearn"],
+    [""],  # The public names, in vrjax/__init__.py.
     ["report"],
     ["theory.falsify", "theory.search"],
     ["theory.proofs"],
@@ -52,40 +55,52 @@ LEVEL = {room: k for k, rooms in enumerate(LEVELS) for room in rooms}
 FAMILIES = ("methods.coordinate", "methods.stochastic", "methods.full_gradient")
 
 
-def imports(source):
-    for node in ast.walk(ast.parse(source.read_text()) if isinstance(source, Path) else source):
+def imports(path):
+    """Every name that a file imports: at its top, inside a function, or for type checkers."""
+    for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def room_of(parts):
-    return next((room for k in (2, 1) if (room := ".".join(parts[:k])) in LEVEL), "")
+@pytest.fixture(scope="module")
+def graph():
+    """Each module, with those of the package that it imports."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "vrjax").rglob("*.py")
+    }
+    found = {}
+    for module, path in files.items():
+        names = set(imports(path))
+        assert not [name for name in names if "_src" in name.split(".")], module
+        homes = {name if name in files else name.rpartition(".")[0] for name in names}
+        found[module] = homes & files.keys()
+    return found
 
 
-def results_drawing_themselves(path):
-    """What a `plot` or a `repr` imports. They alone reach up to `report`, and only when called."""
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.FunctionDef) and node.name in ("plot", "__repr__"):
-            yield from (name for name in imports(node) if name.startswith("vrjax.report."))
+def room_of(module):
+    """The private files at the top of the package are the lowest room, which has no name."""
+    parts = module.split(".")[1:]
+    room = next((room for k in (2, 1) if (room := ".".join(parts[:k])) in LEVEL), None)
+    assert room is not None or parts[0].startswith("_") or parts == ["drivers"], module
+    return room
 
 
-def test_imports_point_one_way():
-    package, wrong = ROOT / "vrjax", []
-    for path in package.rglob("*.py"):
-        name = path.relative_to(package).with_suffix("")
-        own, modules = room_of(name.parts), list(imports(path))
-        for module in results_drawing_themselves(path):
-            modules.remove(module)
-        for first, *parts in (module.split(".") for module in modules):
-            assert "_src" not in parts, name
-            room = room_of(parts) if parts else "cli"
-            if first != "vrjax" or room in (own, "") or str(name) in ("__init__", "__main__"):
-                continue
+def test_imports_point_down(graph):
+    wrong = []
+    for module, imported in graph.items():
+        own = room_of(module)
+        for room in set(map(room_of, imported - {"vrjax.report.classes"})) - {own, None}:
             if LEVEL[room] <= LEVEL.get(own, len(LEVELS)) or (own in FAMILIES and room == "_xla"):
-                wrong.append((str(name), room))
+                wrong.append((module, room))
     assert wrong == []
+
+
+def test_no_imports_make_a_circle(graph):
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def surface():

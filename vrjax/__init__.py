@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from vrjax._version import __version__ as __version__
 
 # Each name is imported when first used, so that `import vrjax` costs nothing.
 _HOMES = {

@@ -63,13 +63,14 @@ def plot_lines(
         ax.ticklabel_format(axis="x", scilimits=(-2, 6), useMathText=True)
     setting = _shading(lines)
     looks = _shaded(ax, lines, setting) if setting else _listed(lines, bool(bounds))
+    shade = 0.04 if setting else 0.15  # Many bands add up.
     for k, (line, look) in enumerate(zip(lines, looks, strict=True)):
         mean, lower, upper = (
             drawable(np.maximum(values, floor / 10) if floor else values)
             for values in (line.mean, line.lower, line.upper)
         )
         ax.plot(line.x, mean, **look, **(style.marker(k, len(mean)) if marked else {}))
-        ax.fill_between(line.x, lower, upper, color=look["color"], alpha=0.15, lw=0)
+        ax.fill_between(line.x, lower, upper, color=look["color"], alpha=shade, lw=0)
         if line.bound is not None:
             claimed = np.isfinite(line.bound)
             ax.plot(line.x[claimed], drawable(line.bound[claimed]), color=look["color"], **_BOUND)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vrjax.drawing import style
+from vrjax.drawing.tables import cell
 
 MOST_TICKS = 10
 
@@ -34,6 +35,7 @@ def plot_against(
         ax.set_yscale("log")
     if style.spans_decades(np.concatenate([values for _, values, _ in series])):
         ax.set_xscale("log")
+    edge = ax.get_xaxis_transform()
     for k, ((name, values, ends), look) in enumerate(zip(series, style.styles(), strict=False)):
         order = np.argsort(values)
         values, ends = values[order], np.maximum(ends[order], floor if log else -np.inf)
@@ -41,8 +43,8 @@ def plot_against(
             values, ends, label=style.listed(name) * bool(len(values)), **look, **style.marker(k)
         )
         lost = values[np.isnan(ends)]
-        edge = {"transform": ax.get_xaxis_transform(), "clip_on": False, "in_layout": False}
-        ax.plot(lost, np.ones(len(lost)), "x", color=look["color"], **edge)
+        (crosses,) = ax.plot(lost, np.ones(len(lost)), "x", color=look["color"], transform=edge)
+        crosses.set(clip_on=False, in_layout=False)
     if np.isnan(errors).any():
         ax.plot([], [], "x", color=style.GREY, label="diverged")
     return style.finish(ax, title, x_label, y_label, None)
@@ -66,7 +68,7 @@ def heat_map(
     style.colour_bar(ax, image, label)
     for axis, values, order in zip((ax.xaxis, ax.yaxis), grid.values(), orders, strict=True):
         ticks = np.arange(0, len(values), -(-len(values) // MOST_TICKS))
-        axis.set_ticks(ticks, [f"{value:.3g}" for value in values[order][ticks]])
+        axis.set_ticks(ticks, [cell(value) for value in values[order][ticks]])
     if (lost := np.isnan(errors)).any():
         ax.plot(*np.nonzero(lost), "x", color=style.GREY, label="diverged")
     if not lost.all():

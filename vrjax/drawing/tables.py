@@ -27,7 +27,7 @@ class Table(dict[str, Any]):
 def cell(value: object) -> str:
     """A value for a reader."""
     if isinstance(value, float | np.floating):
-        return f"{value:.0f}" if 1e3 <= abs(value) < 1e6 else f"{value:.3g}"
+        return f"{value:.0f}" if 1e3 <= abs(float(value)) < 1e6 else f"{value:.3g}"
     if callable(value):
         return getattr(value, "__name__", None) or str(value)
     return "-" if value is None else str(value)

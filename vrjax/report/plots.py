@@ -12,7 +12,8 @@ from vrjax.theory.checks.report import Report, draw
 
 def report_png(report: Report, subject: str = "") -> bytes:
     """The report's figure, with fixed margins and plain ticks, which draw several times as fast."""
-    ax = Figure(figsize=SIZE).add_axes((0.16, 0.22, 0.81, 0.67))
+    figure = Figure(figsize=SIZE)
+    ax = figure.add_axes((0.16, 0.22, 0.81, 0.67))
     ax.set_title("", y=1.0)
     draw(report, ax, subject)
     ax.title.set_y(1.0)
@@ -20,7 +21,7 @@ def report_png(report: Report, subject: str = "") -> bytes:
     ax.yaxis.set_label_coords(-0.11, 0.5)
     for axis in (ax.xaxis, ax.yaxis):
         _plain_powers(axis)
-    return png(ax.figure)
+    return png(figure)
 
 
 def _plain_powers(axis: Axis) -> None:

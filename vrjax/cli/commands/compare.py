@@ -97,7 +97,6 @@ def _grid(problem: Problem, method: Method, steps: list[float] | None) -> dict[s
         return {name: steps}
     first = method.first_state(problem, method.default_start(problem))
     step = getattr(method.in_use(problem, first), name, None)
-    if callable(step) or np.ndim(step):
-        return {}
-    # With none, it is an optimizer's, whose `step_size` multiplies its own learning rate.
-    return {name: (FACTORS * (1.0 if step is None else float(step))).tolist()}
+    if step is None:  # An optimizer's, whose `step_size` multiplies its own learning rate.
+        return {name: FACTORS.tolist()}
+    return {} if callable(step) or np.ndim(step) else {name: (FACTORS * float(step)).tolist()}

@@ -85,7 +85,7 @@ class Comparison:
         target, metric = float(_checks.number("target", target)), self._metric(metric)
         rows = []
         for name in self.best:
-            row = {}
+            row: dict[str, float] = {}
             for x in ("passes", "seconds"):
                 times = np.array([np.inf])
                 if name in self:
@@ -119,8 +119,8 @@ class Comparison:
                 continue
             runs, lost = self[name][metric].astype(float), self[name].diverged.sum()
             with np.errstate(over="ignore", invalid="ignore"):
-                edges = runs.mean(0), *np.quantile(runs, SHADED, axis=0)
-            lines.append(Line(name, {}, self._along(name, x).mean(0), *edges, lost))
+                mean, (low, high) = runs.mean(0), np.quantile(runs, SHADED, axis=0)
+            lines.append(Line(name, {}, self._along(name, x).mean(0), mean, low, high, lost))
         label, floor = axis_label(list(self._curves.values()), metric), self._floors.get(metric, 0)
         # A method may take a thousand times the steps, or the time, of another.
         wide = spans_decades([line.x[-1] for line in lines if len(line.x)])
@@ -136,9 +136,11 @@ class Comparison:
         Args:
             path: the file to write.
         """
-        methods, arrays = [], {}
+        methods = []
+        arrays: dict[str, np.ndarray] = {}
         for k, (name, best) in enumerate(self.best.items()):
-            entry = {"name": name, "best": best and {s: _plain(v) for s, v in best.items()}}
+            settings = best and {setting: _plain(value) for setting, value in best.items()}
+            entry: dict[str, Any] = {"name": name, "best": settings}
             if name in self:
                 header, own = packed(self[name])
                 entry |= {"seconds": self.seconds[name], "curves": header}

@@ -154,7 +154,7 @@ def _values(problem: Problem, method: Method, name: str, given: Iterable[object]
     if name not in method.tunable(problem):
         raise method.no_such_setting(name, problem)
     listed = isinstance(given, Iterable) and not isinstance(given, str | Mapping | Set)
-    values = list(given) if listed and getattr(given, "ndim", 1) else []
+    values = list(given) if listed and getattr(given, "ndim", None) != 0 else []
     if not values:
         raise InputError(f"the grid of {name} must be a non-empty list, got {given!r}")
     values = [v.item() if getattr(v, "shape", None) == () else v for v in values]  # type: ignore[attr-defined]

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax import __version__, _checks, _xla
+from vrjax import _checks, _xla
 from vrjax._errors import InputError, UnsupportedError, spelled
 from vrjax._tree import Boxed, cast, traced
 from vrjax._types import AnyMethod, Params, PRNGKey
+from vrjax._version import __version__
 from vrjax.drivers.running import starting
 from vrjax.drivers.running.run import check_steps
 from vrjax.drivers.solving.reference import reference
