@@ -25,7 +25,7 @@ def _iterations(budget: float) -> int:
     return round(3 ** (budget + 1))
 
 
-def _tolerance(budget: float) -> float:
+def tolerance(budget: float) -> float:
     return 10.0 ** -(2 * budget + 2)
 
 
@@ -36,11 +36,25 @@ def _fitted(model: Any, X: Any, task: Task, y: np.ndarray | None = None) -> np.n
 
 
 def ours(task: Task) -> Solver:
-    return lambda budget: np.asarray(vr.solve(task.problem(), tol=_tolerance(budget)).x)
+    return lambda budget: np.asarray(vr.solve(task.problem(), tol=tolerance(budget)).x)
+
+
+def _stopping(solver: str, budget: float) -> dict[str, Any]:
+    if solver in ("saga", "lbfgs"):
+        return {"solver": solver, "tol": 1e-300, "max_iter": _iterations(budget)}
+    return {"solver": solver, "tol": tolerance(budget), "max_iter": 200}
+
+
+def logistic(solver: str, budget: float, **options: Any) -> Any:
+    from sklearn.linear_model import LogisticRegression
+
+    # liblinear penalises its intercept, but on so long a column it hardly matters.
+    options |= {"intercept_scaling": 1e3} if solver == "liblinear" else {}
+    return LogisticRegression(random_state=0, **_stopping(solver, budget), **options)
 
 
 def scikit_learn(solver: str, kinds: str, task: Task) -> Solver | None:
-    from sklearn.linear_model import LogisticRegression, PoissonRegressor
+    from sklearn.linear_model import PoissonRegressor
 
     gram = solver in ("newton-cholesky", "newton-cd-gram")
     too_wide = gram and task.X.shape[1] * task.classes > MOST_COLUMNS
@@ -50,17 +64,12 @@ def scikit_learn(solver: str, kinds: str, task: Task) -> Solver | None:
     X = task.by_columns if solver == "newton-cd" else task.X
 
     def fit(budget: float) -> np.ndarray:
-        options = {"solver": solver, "fit_intercept": task.intercept}
-        if solver in ("saga", "lbfgs"):
-            options |= {"tol": 1e-300, "max_iter": _iterations(budget)}
-        else:
-            options |= {"tol": _tolerance(budget), "max_iter": 200}
+        options: dict[str, Any] = {"fit_intercept": task.intercept}
         if task.kind == "poisson":
-            return _fitted(PoissonRegressor(alpha=task.level, **options), X, task)
-        # liblinear penalises its intercept, but on so long a column it hardly matters.
-        options |= {"intercept_scaling": 1e3} if solver == "liblinear" else {}
-        options |= strength(len(task.y) * task.level)
-        model = LogisticRegression(l1_ratio=float(task.kind == "l1"), random_state=0, **options)
+            model = PoissonRegressor(alpha=task.level, **options, **_stopping(solver, budget))
+        else:
+            options |= strength(len(task.y) * task.level)
+            model = logistic(solver, budget, l1_ratio=float(task.kind == "l1"), **options)
         return _fitted(model, X, task)
 
     return fit
@@ -70,9 +79,7 @@ def ridge(task: Task) -> Solver | None:
     from sklearn.linear_model import Ridge
 
     def fit(budget: float) -> np.ndarray:
-        model = Ridge(
-            len(task.y) * task.level, fit_intercept=task.intercept, tol=_tolerance(budget)
-        )
+        model = Ridge(len(task.y) * task.level, fit_intercept=task.intercept, tol=tolerance(budget))
         return _fitted(model, task.X, task)
 
     return fit if task.kind == "ridge" else None
@@ -86,7 +93,7 @@ def lasso(precompute: bool, task: Task) -> Solver | None:
     X, options = task.by_columns, {"fit_intercept": task.intercept, "precompute": precompute}
     # Its tolerance is on the duality gap, which lags far behind the gap itself.
     return lambda budget: _fitted(
-        Lasso(task.level, tol=10 * _tolerance(budget), max_iter=10**5, **options), X, task
+        Lasso(task.level, tol=10 * tolerance(budget), max_iter=10**5, **options), X, task
     )
 
 
@@ -100,7 +107,7 @@ def glum(task: Task) -> Solver | None:
     options = {"family": family, "alpha": task.level, "l1_ratio": float(task.penalty == "l1")}
 
     def fit(budget: float) -> np.ndarray:
-        stop = {"gradient_tol": _tolerance(budget), "max_iter": _iterations(budget)}
+        stop = {"gradient_tol": tolerance(budget), "max_iter": _iterations(budget)}
         model = GeneralizedLinearRegressor(fit_intercept=task.intercept, **options, **stop)
         return _fitted(model, X, task, y)
 
@@ -130,7 +137,7 @@ def skglm(task: Task) -> Solver | None:
     kind, X = Lasso if task.kind == "lasso" else SparseLogisticRegression, task.by_columns
 
     def fit(budget: float) -> np.ndarray:
-        model = kind(task.level, fit_intercept=task.intercept, tol=_tolerance(budget), max_iter=100)
+        model = kind(task.level, fit_intercept=task.intercept, tol=tolerance(budget), max_iter=100)
         return _fitted(model, X, task)
 
     return fit

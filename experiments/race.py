@@ -36,8 +36,9 @@ class Entrant:
     """A solver on one problem. `tried` has the seconds and the relative gap at each budget."""
 
     solver: Solver
-    task: Task
+    task: Any  # Anything with the `objective` of a `Task`.
     least: float
+    most_seconds: float = MOST_SECONDS
     tried: dict[float, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def attempt(self, budget: float) -> None:
@@ -63,7 +64,7 @@ class Entrant:
 
     @property
     def climbing(self) -> bool:
-        within = len(self.tried) <= MOST_BUDGET and self.seconds < MOST_SECONDS
+        within = len(self.tried) <= MOST_BUDGET and self.seconds < self.most_seconds
         return self.budget is None and within
 
     def refine(self) -> None:
@@ -73,26 +74,30 @@ class Entrant:
                 self.attempt(self.budget - less)
 
 
-def _lead(entrants: dict[str, Entrant]) -> float:
+def lead(entrants: dict[str, Entrant]) -> float:
     return min((e.seconds for e in entrants.values() if e.budget is not None), default=math.inf)
 
 
 def qualify(task: Task, least: float, names: list[str], patience: float) -> dict[str, Entrant]:
-    """Raises the budget of whichever peer has been quickest so far, until none can catch up."""
     entrants = {}
     for name in names:
         if (solver := PEERS[name](task)) is not None:
             _warm(name, task)
             entrants[name] = Entrant(solver, task, least)
+    climb(entrants, patience)
+    return entrants
+
+
+def climb(entrants: dict[str, Entrant], patience: float = 0.0) -> None:
+    """Raises the budget of whichever has been quickest so far, until none can catch up."""
     while climbing := [e for e in entrants.values() if e.climbing]:
         quickest = min(climbing, key=lambda e: e.seconds)
-        if quickest.seconds > max(patience, CLOSE * _lead(entrants)):
+        if quickest.seconds > max(patience, CLOSE * lead(entrants)):
             break  # It is behind already, and has not got there yet.
         quickest.attempt(len(quickest.tried))
     for entrant in sorted(entrants.values(), key=lambda e: e.seconds):
-        if entrant.seconds <= max(patience, BEHIND * _lead(entrants)):
+        if entrant.seconds <= max(patience, BEHIND * lead(entrants)):
             entrant.refine()
-    return entrants
 
 
 def _warm(name: str, task: Task) -> None:

@@ -3,11 +3,13 @@
 import difflib
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_WRAPPERS = ("vrjax", "contextlib")  # Some functions are decorated with a context.
 
 
 class InputError(ValueError):
@@ -20,6 +22,14 @@ class UnsupportedError(InputError):
 
 class ConvergenceWarning(UserWarning):
     """A solve stopped short of its tolerance, or runs of a sweep diverged."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warns at the line that called this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _WRAPPERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def nearest(name: object, choices: Iterable[object]) -> str:

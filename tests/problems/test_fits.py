@@ -186,5 +186,6 @@ def test_advice_is_not_what_was_already_done():
     y = Z.argmax(1)
     for changes in ({"y": y % 2}, {"y": y, "weights": y != 2}):
         problem = vr.linear_model(Z, loss="multinomial", l2=1, classes=3, intercept=True, **changes)
-        with pytest.warns(vr.ConvergenceWarning, match="class 2 is absent"):
+        with pytest.warns(vr.ConvergenceWarning, match="class 2 is absent") as caught:
             vr.solve(problem)
+        assert caught[0].filename == __file__

@@ -1,7 +1,7 @@
 """Warnings about data frames and series whose meaning is lost when they are read as arrays."""
 
+from vrjax._errors import warn
 from vrjax._types import Data
-from vrjax.problems.rounding import warn
 
 
 def check(X: Data, by_row: dict[str, Data], by_column: dict[str, Data]) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from vrjax import _checks, _xla
-from vrjax._errors import InputError, spelled
+from vrjax._errors import InputError, spelled, warn
 from vrjax._tree import Layout, hoist, ravel, static, traced
 from vrjax._types import ArrayDType, Batch, Data, Params, PyTree, Scalar, Vector
-from vrjax.problems import inputs, rounding
+from vrjax.problems import inputs
 from vrjax.problems.base import Index, Problem
 from vrjax.problems.differences import FiniteDifference as FiniteDifference
 from vrjax.problems.differences import finite_difference as finite_difference
@@ -233,7 +233,7 @@ def _stored(data: PyTree) -> tuple[PyTree, str]:
                 widened = f"{name} has integers beyond {dtype}, such as {leaf[first]} at {where}"
                 dtype = np.dtype(np.float32)
                 if (leaf.astype(dtype) != leaf.astype(np.longdouble)).any():
-                    rounding.warn(f"{widened}, so it is rounded to float32. {_RENUMBER}")
+                    warn(f"{widened}, so it is rounded to float32. {_RENUMBER}")
         arrays.append(inputs.to_device(name, leaf, dtype, samples=True))
     return jax.tree.unflatten(structure, arrays), widened
 

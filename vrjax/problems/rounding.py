@@ -1,11 +1,10 @@
 """Finds data that loses its meaning when it is rounded to the problem's precision."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from vrjax._errors import warn
 from vrjax._types import ArrayDType, Data
 
 USE_FLOAT64 = "use float64 data with jax.config.update('jax_enable_x64', True)"
@@ -84,11 +83,3 @@ def _spoilt(values: np.ndarray, dtype: ArrayDType) -> np.ndarray:
     # A column that varies only by the rounding of float64 is meant to be constant.
     varies = spread > (0 if whole else 8 * np.finfo(float).eps)
     return (varies & (error > SPOILT * spread)) | (exact.any(0) & ~rounded.any(0))
-
-
-def warn(message: str) -> None:
-    """Warns at the line outside this package that built the problem."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "vrjax":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

@@ -41,6 +41,13 @@ def test_the_default_solve_and_the_reference_are_never_wrong_and_seldom_short():
     assert len(solved) > 50 and np.mean(solved) >= 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [750, 940])
+def test_the_reference_solves_a_hinge_whose_narrowest_band_is_lost_in_rounding(seed):
+    outcome = solvers.reference(cases.draw(seed), known_for(seed))
+    assert outcome.solved and not outcome.false
+
+
 SHORTCUTS = {
     "samples in float32": {},
     "products": {"INVERT_UP_TO": 4, "GRAM_COST": 50.0},

@@ -71,11 +71,16 @@ def _solved(problem: Problem) -> Reference:
     smooth = not problem.lacks("gradient")
     budget = float(np.clip(2e10 / problem.size, 2e3, 2e5))
     x: arrays.Array = _quadratic(problem)
+    found = None
     if isinstance(problem, LinearModel) and (smooth or problem.d <= economy.FACTOR_UP_TO):
         wide = problem.d > economy.FACTOR_UP_TO
         x = quietly(problem, None, None, None, budget, None)[0].x if wide else None
-        goal = Goal.of(np.float64, 1e-14 if smooth else 1e-12, budget)
-        (x, value, _, _, verdict), _, (distance, gap) = jax.device_get(fit(problem, x, goal))
+        # A kink is rounded over a band as narrow as the tolerance, which rounding may not allow.
+        for tol in (1e-14,) if smooth else (1e-12, None):
+            fitted = jax.device_get(fit(problem, x, Goal.of(np.float64, tol, budget)))
+            if fitted.outcome.verdict.cause != Cause.RESOLUTION:
+                break
+        (x, value, _, _, verdict), _, (distance, gap) = fitted
         found = Reference(problem.layout.shaped(x), float(value), np.inf, np.inf, False)
         # With l2, rounding may keep the answer from the promise and still leave it bounded.
         blurred = verdict.cause == Cause.RESOLUTION and verdict.error < 1e4 and problem.least_l2 > 0
@@ -92,6 +97,10 @@ def _solved(problem: Problem) -> Reference:
             return Reference(problem.layout.shaped(x), value, np.inf, np.inf, False)
         if not smooth:  # The residual is then the relative duality gap.
             error = (float(outcome.residual) + 8 * EPS) * float(problem.F(problem.start))
+            if found is not None and found.value < value:  # The dual bounds Newton's point too.
+                rounding = 8 * EPS * float(problem.F(problem.start))
+                error = max(error - (value - found.value), 0) + rounding
+                x, value = np.ravel(found.x), found.value
             distance = np.sqrt(2 * error / _mu(problem))
             return Reference(problem.layout.shaped(x), value, error, distance, True)
     return _by_strong_convexity(problem, x)

@@ -1,13 +1,11 @@
 """What `solve` and `path` hand back, and the warning that goes with a failure."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._errors import ConvergenceWarning
+from vrjax._errors import ConvergenceWarning, warn
 from vrjax._tree import Node, in_jax, static, traced
 from vrjax._types import Params
 from vrjax.drivers.solving.advice import advice
@@ -79,4 +77,4 @@ def _warn(problem: Problem, outcome: Outcome, method: str, named: bool) -> None:
         k = np.where(causes == Cause.NO_MINIMISER, np.inf, causes).argmax()
         outcome, where = jax.tree.map(lambda a: a[k], outcome), f" at index {k} of the path"
     message = f"{method} did not converge{where}: {advice(problem, outcome, named)}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=6)
+    warn(message, ConvergenceWarning)
