@@ -11,6 +11,7 @@ from vrjax.drawing import style
 from vrjax.drawing.tables import cell
 
 MOST_TICKS = 10
+AXIS_CHARACTERS = 48  # So many fit side by side under a figure.
 
 
 def _spanning(values: np.ndarray) -> bool:
@@ -67,8 +68,10 @@ def heat_map(
     image = ax.imshow(errors.T, "viridis_r", norm, origin="lower", aspect="auto")
     style.colour_bar(ax, image, label)
     for axis, values, order in zip((ax.xaxis, ax.yaxis), grid.values(), orders, strict=True):
-        ticks = np.arange(0, len(values), -(-len(values) // MOST_TICKS))
-        axis.set_ticks(ticks, [cell(value) for value in values[order][ticks]])
+        names = [cell(value) for value in values[order]]
+        fit = AXIS_CHARACTERS // (1 + max(map(len, names))) if axis is ax.xaxis else MOST_TICKS
+        every = -(-len(names) // min(fit, MOST_TICKS))
+        axis.set_ticks(np.arange(0, len(names), every), names[::every])
     if (lost := np.isnan(errors)).any():
         ax.plot(*np.nonzero(lost), "x", color=style.GREY, label="diverged")
     if not lost.all():

@@ -104,6 +104,14 @@ def test_the_figure_is_drawn_on_the_given_axes(result):
     assert names == ["SAGA", "_lost $ (diverged)"]
 
 
+@pytest.mark.parametrize(("slowest", "scale"), [(2.0, "linear"), (8.0, "log")])
+def test_one_slow_method_does_not_squeeze_the_others(result, slowest, scale):
+    seconds = {"a": 1.0, "b": 1.2, "c": slowest}
+    curves = dict.fromkeys(seconds, result["SAGA"])
+    three = dataclasses.replace(result, best=curves, seconds=seconds, _curves=curves)
+    assert three.plot("seconds").axes[0].get_xscale() == scale
+
+
 @pytest.mark.parametrize("metric", ["gap", "distance", "value"])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_among_settings_that_reach_rounding_the_first_there_wins(metric, dtype):

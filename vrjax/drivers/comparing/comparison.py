@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 VERSION = 1
 AXES = {"passes": "passes over the data", "steps": "steps", "seconds": "seconds"}
 SHADED = (0.1, 0.9)  # The quantiles of the runs between which a figure is shaded.
+CROWDED = 5  # A method so many times as long as most would squeeze them, unless the axis is log.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -122,8 +123,8 @@ class Comparison:
                 mean, (low, high) = runs.mean(0), np.quantile(runs, SHADED, axis=0)
             lines.append(Line(name, {}, self._along(name, x).mean(0), mean, low, high, lost))
         label, floor = axis_label(list(self._curves.values()), metric), self._floors.get(metric, 0)
-        # A method may take a thousand times the steps, or the time, of another.
-        wide = spans_decades([line.x[-1] for line in lines if len(line.x)])
+        ends = [line.x[-1] for line in lines if len(line.x)]
+        wide = spans_decades(ends) or bool(max(ends) > CROWDED * np.median(ends) > 0)
         return plot_lines(
             lines, AXES[x], label, log=None, log_x=wide, floor=floor, marked=True, ax=ax
         )
