@@ -1,7 +1,6 @@
 """The experiment of a paper: tune each method, give all one budget, and run many seeds."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from vrjax import _checks
-from vrjax._errors import ConvergenceWarning, InputError, spelled
+from vrjax._errors import ConvergenceWarning, InputError, spelled, warn
 from vrjax._tree import traced
 from vrjax._types import AnyMethod, Params, PRNGKey
 from vrjax.drawing.tables import Table, cell
@@ -77,7 +76,7 @@ def compare(
                 runs.rehearse(rival)
         result = _compared(problem, everyone, runs)
     for note in result.notes:
-        warnings.warn(note, ConvergenceWarning, stacklevel=3)
+        warn(note, ConvergenceWarning)
     return result
 
 
