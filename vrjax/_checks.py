@@ -22,6 +22,9 @@ def number(
     most: float | None = None,
 ) -> Any:
     """`value`, if it is finite and in range. An int becomes a float, to share its compilation."""
+    unbounded = above is below is most is None and type(value) in (int, float)
+    if unbounded and least is not None and least <= value < 2**63:  # NumPy would take far longer.
+        return float(value)
     if traced(value):
         return value
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():

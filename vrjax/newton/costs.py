@@ -15,7 +15,7 @@ EVENLY = 0.25  # The share that is drawn without regard to curvature, so that no
 WORTH_REDOING, GROWTH = 1.5, 6  # A sample that could be larger by the first; one that was too slow.
 
 # An old Hessian. Its drift is the relative change in the samples' curvatures.
-STALE, STALE_IF_CHEAP, SETTLED = 0.1, 0.02, 0.2
+STALE, STALE_IF_CHEAP, SETTLED = 0.1, 0.002, 0.2
 SLOW = 0.25  # A step that leaves more of the error than this, blames it.
 MOST_SLACK = 50  # How far it may overstate a curvature, and still bound the error.
 

@@ -93,9 +93,10 @@ def with_penalty(matrix: Array, l2: Array, pinned: Array, classes: int) -> tuple
     No gradient points along that shift, so the stiffness changes no step. It also returns that.
     """
     xp = module_of(matrix)
-    diagonal = xp.diagonal(matrix).reshape(-1, classes).mean(1) / classes
-    stiffness = xp.where(pinned[::classes], diagonal, 0)
+    stiffness = xp.zeros(len(matrix), matrix.dtype)
     if classes > 1:
+        diagonal = xp.diagonal(matrix).reshape(-1, classes).mean(1) / classes
+        stiffness = xp.where(pinned[::classes], diagonal, 0)
         matrix = matrix + xp.kron(xp.diag(stiffness), xp.ones((classes, classes), matrix.dtype))
     return matrix + xp.diag(l2) if xp is jnp or l2.any() else matrix, stiffness
 

@@ -33,8 +33,8 @@ class Fit(NamedTuple):
 def on_host(*trees: object) -> bool:
     """Whether all the arrays have values, and lie in this host's memory."""
     arrays = [leaf for leaf in jax.tree.leaves(trees) if module_of(leaf) is jnp]
-    if traced(arrays):
-        return False
+    if not arrays or traced(arrays):
+        return not arrays
     devices: set[Any] = {device for array in arrays for device in array.sharding.device_set}
     return [(d.platform, d.process_index) for d in devices] == [("cpu", jax.process_index())]
 

@@ -59,10 +59,17 @@ def probes(size: int, dtype: np.dtype) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((PROBES, size)).astype(dtype)
 
 
+@functools.cache
+def _tiny(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny) ** 0.75
+
+
 def unit_scales(diagonal: Array, fallback: Array) -> Array:
     """The roots of a diagonal, with those of `fallback`, or 1, where it is 0."""
     xp = module_of(diagonal)
-    tiny = float(np.finfo(diagonal.dtype).tiny) ** 0.75
+    tiny = _tiny(diagonal.dtype)
+    if xp is np and diagonal.min() > tiny:
+        return np.sqrt(diagonal)
     return xp.sqrt(xp.where(diagonal > tiny, diagonal, xp.where(fallback > tiny, fallback, 1)))
 
 

@@ -73,7 +73,8 @@ class HostMatrix:
             from scipy.sparse import csr_array
 
             self.X = self.X - csr_array(np.ones((self.shape[0], 1))) @ csr_array(means[None])
-            vars(self).pop("_squared", None)
+            for stale in ("_squared", "_transposed"):
+                vars(self).pop(stale, None)
         elif owned:
             self.X -= means
         elif not self.sparse:
@@ -110,14 +111,18 @@ class HostMatrix:
         if self.blockwise:
             parts = self._ranges(ALL, self.shape[1])
             return np.sum([self.dense(rows, ALL, float).T @ slopes[rows] for rows in parts], 0)
-        total = self.X.T @ slopes if self.sparse else (slopes.T @ self.X).T
+        total = self._transposed @ slopes if self.sparse else (slopes.T @ self.X).T
         if self.pending.any():
             total -= np.multiply.outer(self.pending, slopes.sum(0))
         return total
 
     @functools.cached_property
+    def _transposed(self) -> Any:
+        return self.X.T  # SciPy checks each view that it makes.
+
+    @functools.cached_property
     def _squared(self) -> Any:
-        return type(self.X)((self.X.data**2, self.X.indices, self.X.indptr), self.shape).T
+        return sparse.alike(self._transposed, data=self.X.data**2)
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
         if self.sparse:

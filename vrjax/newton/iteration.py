@@ -18,6 +18,7 @@ AIM = 0.05  # The share of the allowed error that it tries for, as the last step
 PATIENCE = 5  # Steps that gain nothing, after which rounding is blamed.
 GAIN = 0.7  # A step gains nothing if it leaves this share of the least error so far.
 NOISY = 3  # Nor does one that is within so many times its own doubt.
+BRISK = 0.05  # A step that leaves less of the residual has not stalled.
 MARGIN = 10  # On an error that is only foretold from the residual.
 STALLED = 0.05  # Beside a larger residual, a short step may only mean that its solver stalled.
 # Moves of a tame loss's predictions, under which its Hessian holds, and hardly changes at all.
@@ -65,7 +66,9 @@ class Newton(Objective):
         goal, size = self.goal, self.size(s.here)
         extent = norm(self.scales * s.here.x)
         floor = goal.rounding_weight * extent
-        s = s._replace(residual=s.here.band if self.hinge else ratio(size, self.unit + floor))
+        residual = s.here.band if self.hinge else ratio(size, self.unit + floor)
+        # Short of `tol`, a point is judged only to see whether rounding has stalled the steps.
+        s = s._replace(residual=residual, close=s.close & (residual > BRISK * s.residual))
         relative = ratio(size, self.unit + HIDDEN * epsilon(extent) * extent)
         # For a rough answer it is enough that the error has fallen about as the residual has.
         allowed = self.accuracy.allowed(s.here.x, s.here.z, s.here.slopes)

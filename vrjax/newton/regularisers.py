@@ -59,6 +59,9 @@ class Entrywise(NamedTuple):
 
     def prox(self, t: Array) -> Callable[[Array], Array]:
         threshold = t * (0 if self.l1 is None else self.l1)
+        if isinstance(t, np.ndarray) and not self.bounds:  # It is called some dozens of times.
+            least = -threshold
+            return lambda v: v - np.minimum(np.maximum(v, least), threshold)
         return lambda v: self._within(soft(v, threshold))
 
     def pattern(self, u: Array, g: Array, t: Array) -> Array:

@@ -1,5 +1,6 @@
 """Products XᵀX of sparse rows, in SciPy, by whichever of three ways is cheapest."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -23,20 +24,29 @@ def compressed(X: Sparse) -> Rows:
     return csr_array((values, indices[: starts[-1]], starts), X.shape)
 
 
-def blocks(X: Rows, values: np.ndarray, size: int) -> Iterator[tuple[Rows, np.ndarray]]:
-    """X with other values, some rows at a time, both sparse and dense. Each overwrites the last.
+def alike(X: Rows, **arrays: np.ndarray) -> Rows:
+    """X with other arrays. SciPy's constructor would check them, and copy a small view."""
+    other = copy.copy(X)
+    vars(other).update(arrays)
+    return other
 
-    `size` is the number of entries that the caller makes of a row.
+
+def blocks(X: Rows, values: np.ndarray, size: int) -> Iterator[tuple[Rows, np.ndarray]]:
+    """X with other values, some rows at a time: transposed and sparse, and dense.
+
+    Each overwrites the last. `size` is the number of entries that the caller makes of a row.
     """
+    from scipy.sparse import csc_array
+
     (n, width), length = X.shape, max(BLOCK // size, X.shape[1])
-    buffer = np.empty((min(length, n), width), values.dtype)
+    buffer, part = np.empty((min(length, n), width), values.dtype), None
     for start in range(0, n, length):
         starts = X.indptr[start : start + length + 1]
         own, count = slice(starts[0], starts[-1]), len(starts) - 1
-        part = type(X)((count, width), dtype=values.dtype)
-        # The constructor would copy a small view.
+        if part is None or count < length:
+            part = csc_array((width, count), dtype=values.dtype)
         part.data, part.indices, part.indptr = values[own], X.indices[own], starts - starts[0]
-        yield part, part.toarray(out=buffer[:count])
+        yield part, part.toarray(out=buffer[:count].T).T
 
 
 def added(total: np.ndarray | None, part: np.ndarray) -> np.ndarray:
@@ -63,9 +73,9 @@ def gram(X: Rows, columns: np.ndarray | slice, roots: np.ndarray, dtype: Any) ->
     values = np.repeat(roots.astype(float if apart else dtype), lengths)
     np.multiply(values, X.data, out=values, casting="same_kind")
     if apart:
-        X = type(X)((values, X.indices, X.indptr), X.shape)
+        X = alike(X, data=values)
         return (X.T.tocsr() @ X).toarray()
     total = np.zeros((width, width))
     for part, block in blocks(X, values, width):
-        total += (part if mixed < dense else block).T @ block
+        total += (part if mixed < dense else block.T) @ block
     return total

@@ -17,7 +17,7 @@ from vrjax import _xla
 
 Array: TypeAlias = Any  # NumPy's or JAX's.
 Carry = TypeVar("Carry")
-_NUMPY = (np.ndarray, np.generic)
+_NUMPY = (np.ndarray, np.generic, int, float)
 
 
 def module_of(array: Array) -> ModuleType:
@@ -67,9 +67,9 @@ def norm(v: Array) -> Array:
 
 def ratio(a: Array, b: Array) -> Array:
     """a/b, but 0 where a is."""
-    xp = module_of(a)
     if isinstance(a, np.floating) and isinstance(b, float):
         return a / b if a else a
+    xp = module_of(a)
     return xp.where(a == 0, 0, a / xp.where(a == 0, 1, b))
 
 

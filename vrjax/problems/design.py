@@ -91,8 +91,8 @@ def _from_numpy(
                 block[:, d:] = 1
                 np.vecdot(block, block, out=norms[start : start + rows])
 
-    starts, threads = np.arange(0, n, rows), min(copy.nbytes // PER_THREAD, os.cpu_count() or 1, 8)
-    if threads < 2:
+    starts, threads = np.arange(0, n, rows), min(copy.nbytes // PER_THREAD, 8)
+    if threads < 2 or (threads := min(threads, os.cpu_count() or 1)) < 2:
         fill(starts)
     else:
         with ThreadPoolExecutor(threads) as pool:

@@ -64,6 +64,10 @@ def check_unmasked(name: str, value: Data) -> None:
 
 
 def as_array(name: str, value: Data) -> Values:
+    if type(value) is np.ndarray:
+        return value
+    if type(value) is float:
+        return np.asarray(value)
     if not on_host(value):
         return value
     if traced(value):
@@ -126,7 +130,7 @@ def check_finite(
     name: str, array: Values, where: Callable[[int], Any] | None = None, names: Names = None
 ) -> None:
     """`where` gives the index to report for a position in `array`, if that is not its own."""
-    if traced(array):
+    if (isinstance(array, np.ndarray) and np.isfinite(array).all()) or traced(array):
         return
     with jax.core.eval_context():
         xp = namespace(array)
@@ -147,7 +151,7 @@ def float_type(*arrays: Values) -> ArrayDType:
 def aligned(shape: Shape, dtype: ArrayDType) -> np.ndarray:
     """An empty array on a multiple of 64 bytes, which JAX adopts without a second copy."""
     raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
 
 
 def to_device(name: str, array: Values, dtype: ArrayDType, *, samples: bool = False) -> jax.Array:

@@ -10,11 +10,13 @@ from jax import Array, lax
 from vrjax._tree import traced
 from vrjax._types import Vector
 from vrjax.problems import constants
+from vrjax.problems.deferred import defers
 from vrjax.problems.linear_oracles import LinearOracles
 from vrjax.problems.losses.base import Dual
 from vrjax.problems.storage import Dense, Matrix
 
 
+@defers("X", "y", "weights", "norms", "l1", "l2", "offset")
 class LinearModel(LinearOracles):
     """What `vr.linear_model` builds."""
 

@@ -8,15 +8,18 @@ import numpy as np
 
 from vrjax import _checks
 from vrjax._errors import InputError, spelled
-from vrjax._tree import Layout, in_jax, traced
+from vrjax._tree import Layout, traced
 from vrjax._types import ArrayDType, Data
 from vrjax.problems import frames, inputs
+from vrjax.problems.deferred import placed
 from vrjax.problems.design import design
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.losses import LOSSES, Loss
 from vrjax.problems.losses.smooth import Formula, UsersLoss
 from vrjax.problems.penalties import AnyPenalty, adopt, default_start
 from vrjax.problems.targets import Classes, targets
+
+_ONE_ARRAY = jax.tree.structure(0)
 
 
 @spelled
@@ -75,7 +78,7 @@ def linear_model(
     )
 
     def layout(features: int) -> Layout:
-        return Layout.of(jax.ShapeDtypeStruct((features, *y.shape[1:]), dtype))
+        return Layout(_ONE_ARRAY, ((features, *y.shape[1:]),))
 
     penalty = adopt(penalty, layout(d - intercept), dtype)
     if penalty is not None and not penalty.follows_l1 and (traced(l1) or l1.any()):
@@ -97,7 +100,7 @@ def linear_model(
         l1=l1,
         l2=l2,
     )
-    return in_jax(model).labelled(labels)
+    return placed(model).labelled(labels)
 
 
 @spelled

@@ -99,7 +99,7 @@ class Sparse(Node):
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
-        """From a canonical CSR matrix."""
+        """From a canonical CSR matrix. Its arrays are still NumPy's."""
         # Rounding the length up lets matrices of about one size share a compilation.
         grain = max(256, 1 << max(matrix.nnz.bit_length() - 5, 0))
         length = -(-(matrix.nnz + CHUNK) // grain) * grain
@@ -112,7 +112,7 @@ class Sparse(Node):
         n = matrix.shape[0]
         lengths = np.diff(matrix.indptr)
         owners = np.repeat(np.arange(n, dtype=np.uint32), lengths)
-        stored = cls(
+        return cls(
             padded(matrix.data, matrix.dtype, 0),
             padded(matrix.indices, np.uint32, 0),
             matrix.indptr.astype(np.uint32),
@@ -120,7 +120,6 @@ class Sparse(Node):
             (int(n), int(matrix.shape[1])),
             1 << (int(lengths.max(initial=CHUNK)) - 1).bit_length(),
         )
-        return in_jax(stored)
 
     @classmethod
     def from_entries(cls, rows: Array, columns: Array, values: Array, shape: Any) -> "Sparse":
@@ -302,7 +301,7 @@ class Sparse(Node):
 
         indices, starts = (np.asarray(a).view(np.int32) for a in (self.indices, self.starts))
         matrix = scipy.sparse.csc_array((np.asarray(self.values), indices, starts), shape=(d, n))
-        return Sparse.from_scipy(matrix.tocsr())
+        return in_jax(Sparse.from_scipy(matrix.tocsr()))
 
     def touch(self, rows: Array) -> Array:
         start = _xla.take(self.starts, rows)

@@ -95,6 +95,10 @@ def _several(y: Values, count: int | None) -> np.ndarray:
 
 def _two(y: np.ndarray) -> np.ndarray:
     """The labels, or the one that there is if its sign is plain."""
+    if y.dtype.kind in "iuf":  # This spares a sort.
+        low, high = y.min(), y.max()
+        if np.count_nonzero(y == low) + np.count_nonzero(y == high) == len(y):
+            return np.array([low, high])
     labels = np.unique(y)
     if len(labels) > 2:
         raise InputError(

@@ -56,11 +56,11 @@ def choose(problem: Problem, warm: bool) -> Choice:
 
 
 def _for_linear(problem: LinearModel, warm: bool) -> Choice:
-    dual = not problem.lacks("dual")
-    if dual and problem.n == 1 and not warm and not traced(problem):
+    if problem.n == 1 and not (problem.lacks("dual") or warm or traced(problem)):
         return Choice(SDCA(), "one sample, whose dual has one variable")
-    if problem.d <= (WIDE if on_host(problem) else FACTOR_UP_TO):
+    if problem.d <= FACTOR_UP_TO or (problem.d <= WIDE and on_host(problem)):
         return Choice(None, "a linear model with few columns")
+    dual = not problem.lacks("dual")
     if dual and problem.lacks("gradient"):
         return Choice(SDCA(sampling="shuffled"), "many columns, and a kink that the dual lacks")
     ratio, binary = _passes_a_digit(problem), problem.loss.targets == "binary"

@@ -23,6 +23,7 @@ from vrjax.newton.goal import Goal, Outcome
 from vrjax.problems import inputs
 from vrjax.problems.arrays import pick
 from vrjax.problems.base import Problem
+from vrjax.problems.deferred import unplaced
 from vrjax.problems.linear import LinearModel
 
 NEWTON = "Newton's method"
@@ -141,7 +142,10 @@ def quietly(
     for leaf in jax.tree.leaves(x0):
         inputs.check_unmasked("x0", leaf)
     named = method is not None
-    choice = Choice(as_method(method, call), "") if named else choose(problem, x0 is not None)
+    plain = problem if traced(x0, tol, max_passes, key) else unplaced(problem)
+    choice = Choice(as_method(method, call), "") if named else choose(plain, x0 is not None)
+    if choice.method is None and x0 is None:
+        return _outcome(plain, choice, named, None, tol, max_passes, key, None), choice
     if choice.method is None or (not named and isinstance(problem, LinearModel)):
         v = None if x0 is None else prepared(problem, Subgradient(), x0, call)[1]
     else:
