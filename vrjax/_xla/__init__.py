@@ -21,8 +21,8 @@ from vrjax._xla.blocks import (
 )
 from vrjax._xla.control import loop, repeat_while, when, widest
 from vrjax._xla.jaxprs import bodies, is_literal
-from vrjax._xla.kernel import after, fuse, primitives
-from vrjax._xla.memory import Table, add_at, exchange, get, put, scatter, take, window
+from vrjax._xla.kernel import WIDE_VECTORS, after, fuse, has_kernel, primitives
+from vrjax._xla.memory import Table, add_at, exchange, get, put, scatter, take, unshared, window
 from vrjax._xla.platform import (
     by_platform,
     chosen_devices,
@@ -38,6 +38,7 @@ from vrjax._xla.platform import (
 )
 
 __all__ = [
+    "WIDE_VECTORS",
     "HasChore",
     "Table",
     "add_at",
@@ -55,6 +56,7 @@ __all__ = [
     "full_precision",
     "fuse",
     "get",
+    "has_kernel",
     "in_float64",
     "in_kernel",
     "in_lanes",
@@ -78,6 +80,7 @@ __all__ = [
     "sums",
     "take",
     "total",
+    "unshared",
     "when",
     "widest",
     "window",

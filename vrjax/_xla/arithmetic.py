@@ -10,15 +10,35 @@ from jax import lax
 from vrjax._xla.kernel import LONGEST_SUM
 from vrjax._xla.platform import in_kernel, on_accelerator
 
+VECTOR = 16  # Numbers that fill a few of the CPU's vector registers.
+FOLDS = 8  # XLA does not fuse what computes a vector with many more slices of it than this.
+
 
 def total(v: jax.Array) -> jax.Array:
     """The sum of a vector of any length, in a form that a kernel can hold."""
-    if not in_kernel() or len(v) <= LONGEST_SUM:
+    if not in_kernel() or len(v) < VECTOR // 2:
         return v.sum()
+    if len(v) < 2 * VECTOR:
+        # Unlike a sum, a window does not fuse with what follows, which can then take all lanes.
+        return lax.reduce_window(v, v.dtype.type(0), lax.add, v.shape, v.shape, "VALID")[0]
+    if len(v) <= LONGEST_SUM:
+        return total(_folded(v))
     if len(v) <= 4 * LONGEST_SUM:  # Slices fuse with what computes `v`.
         return total(v[: len(v) // 2]) + total(v[len(v) // 2 :])
     blocks = jnp.pad(v, (0, -len(v) % LONGEST_SUM)).reshape(-1, LONGEST_SUM)
     return total(lax.map(jnp.sum, blocks))
+
+
+def _folded(v: jax.Array) -> jax.Array:
+    """A shorter vector with the same sum. A kernel vectorises this, but sums one term at a time."""
+    width = VECTOR * -(-len(v) // (FOLDS * VECTOR))
+    parts = [lax.slice_in_dim(v, k, k + width) for k in range(0, len(v) - width + 1, width)]
+    if rest := len(v) % width:
+        last = lax.slice_in_dim(v, len(v) - width, None)
+        parts.append(lax.select(np.arange(width) < width - rest, jnp.zeros_like(last), last))
+    while len(parts) > 1:
+        parts = [*parts[2:], lax.add(parts[0], parts[1])]
+    return parts[0]
 
 
 def divisible(length: int) -> int:

@@ -24,6 +24,8 @@ LONGEST_SUM = 4095  # XLA hands a longer reduction to a library.
 # What aborts jax 0.10 is a kernel's *argument* that is a constant of over 10 kB, and a barrier
 # prevents that. A constant inside a kernel has not been seen to: this limit is only a precaution.
 LARGEST_CONSTANT = 512
+# The options for a program on a CPU. By default XLA uses half of each register that has 512 bits.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _SAFE = frozenset(
     [
         "abs",
@@ -73,6 +75,7 @@ _SAFE = frozenset(
         "reduce_min",
         "reduce_or",
         "reduce_sum",
+        "reduce_window_sum",
         "rem",
         "reshape",
         "rsqrt",
@@ -121,6 +124,11 @@ def primitives(jaxpr: Any) -> set[str]:
     """The names of the operations in a jaxpr, at any depth."""
     inner = (j for equation in jaxpr.eqns for j in bodies(equation))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(primitives, inner))
+
+
+def has_kernel(jaxpr: Any) -> bool:
+    """Whether `fuse` made a kernel anywhere in a jaxpr."""
+    return "xla_metadata_value" in primitives(jaxpr)
 
 
 def _never(*trees: Any) -> jax.Array:

@@ -80,6 +80,14 @@ def take(array: jax.Array, indices: jax.Array) -> jax.Array:
     return lax.gather(array, _unsigned(indices)[:, None], rows, (1, *array.shape[1:]), mode="clip")
 
 
+def unshared(indices: jax.Array, length: int, use: int) -> jax.Array:
+    """The same indices into `length` rows, in a form whose reads XLA cannot give to another `use`.
+
+    Rows that have several uses are copied out first, which costs a kernel more than the uses do.
+    """
+    return lax.min(_unsigned(indices), jnp.uint32(length + use))
+
+
 def scatter(
     array: jax.Array, indices: jax.Array, valid: jax.Array, old: jax.Array, new: jax.Array
 ) -> jax.Array:

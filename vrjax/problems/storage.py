@@ -3,6 +3,7 @@
 A vector may have trailing axes, one entry a class, which every operation carries along.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from vrjax.problems.inputs import aligned
 
 # Entries of a sparse row taken at once: outside a kernel, and by a kernel's reads and writes.
 CHUNK, READ, WRITE = 32, 16, 8
+FEW_ROWS = 16  # A kernel adds so many dense rows term by term.
 LONG = 64  # Entries in an average row, from which a kernel takes twice as many at once.
 NARROW = 8  # Columns for each entry of an average row.
 # An accelerator reads every row as wide as the longest, up to so many entries or average rows.
@@ -43,15 +45,25 @@ class Dense(Node):
         v = fn(*vectors)
         if len(rows) == v.ndim == 1:
             return _xla.total(_xla.get(self.values, rows[0]) * v)[None]
+        if v.ndim == 1 and _xla.in_kernel():
+            return jax.vmap(_xla.total)(_xla.take(self.values, rows) * v[None])
         return (along(_xla.take(self.values, rows), v[None]) * v[None]).sum(1)
 
     def add(self, rows: Array, vectors: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
         """Each vector plus Σ wₖ·a_rows[k], with its own weights w."""
+        pairs = list(zip(vectors, weights, strict=True))
+        if _xla.in_kernel() and len(rows) <= FEW_ROWS:
+            return [self._plus(v, rows, w, use) for use, (v, w) in enumerate(pairs)]
         a = _xla.take(self.values, rows)
-        return [
-            v + (along(a, v[None]) * w[:, None]).sum(0)
-            for v, w in zip(vectors, weights, strict=True)
+        return [v + (along(a, v[None]) * w[:, None]).sum(0) for v, w in pairs]
+
+    def _plus(self, v: Array, rows: Array, weights: Array, use: int) -> Array:
+        """One pass over `v`, which reads each row where it lies."""
+        rows = _xla.unshared(rows, len(self.values), use)
+        terms = [
+            along(_xla.get(self.values, i), v) * w[None] for i, w in zip(rows, weights, strict=True)
         ]
+        return v + functools.reduce(jnp.add, terms)
 
     def matvec(self, v: Array) -> Array:
         if _xla.in_kernel():

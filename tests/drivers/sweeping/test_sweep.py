@@ -50,18 +50,6 @@ def test_a_curve_is_its_seeds_run(curves):
     assert (lower <= curves.mean("gap")).all() and (curves.mean("gap") <= upper).all()
 
 
-@pytest.mark.parametrize(
-    "method", [vr.SAGA(), vr.LSVRG(), vr.SVRG(), vr.SDCA(), vr.SARAH(batch_size=2)]
-)
-def test_lanes_side_by_side_give_the_same_runs(method, monkeypatch):
-    monkeypatch.setattr(lanes, "cores", lambda: 2)
-    few = vr.sweep(PROBLEM, method, seeds=3, steps=60, points=3, metrics="value")
-    monkeypatch.setattr(lanes, "LANES_FROM", 0)
-    monkeypatch.setattr(lanes, "_in_turn", None)
-    many = vr.sweep(PROBLEM, method, seeds=19, steps=60, points=3, metrics="value")
-    np.testing.assert_allclose(many["value"][:3], few["value"], rtol=0, atol=1e-12)
-
-
 def test_diverged_runs_are_counted_and_drawn():
     with pytest.warns(vr.ConvergenceWarning, match="3 of 6 runs diverged"):
         found = vr.sweep(

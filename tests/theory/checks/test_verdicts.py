@@ -268,7 +268,7 @@ def test_the_runs_are_those_of_a_sweep_on_sparse_float32_data():
     with jax.enable_x64(False):
         narrow = vr.logistic(X, rng.random(2000) < 0.3, l2=0.01, intercept=True)
         report = vr.verify(narrow, claim(vr.SAGA(), dip(0, 1e3)), steps=20_000, seeds=9)
-    assert isinstance(setting.widened(narrow).X, setting.Mirrored) and "intercept" in report.problem
+    assert setting.widened(narrow).X.whole and "intercept" in report.problem
     wide = narrow.astype(jnp.float64)
     curves = vr.sweep(wide, vr.SAGA(), steps=20_000, seeds=9, points=41)
     ours = report.mean[np.isin(report.steps, curves.steps)]

@@ -71,7 +71,8 @@ def _steps(count: Array, problem: Any, method: Method, state: AnyState, draws: P
         return method.update(problem, state, draw(k))
 
     by_rows = method.samples_per_step == 1 and isinstance(problem, LinearModel)
-    if not (_xla.in_kernel() and by_rows and problem.size > CACHED):
+    alone = _xla.in_kernel() and not _xla.in_lanes()  # Lanes' samples arrive together anyway.
+    if not (alone and by_rows and problem.size > CACHED):
         return _xla.loop(count, limit, step, state)
 
     # A step waits on memory for its sample. A block's samples, read in one go, arrive together.

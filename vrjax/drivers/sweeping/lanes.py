@@ -14,18 +14,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, PRNGKey, PyTree
-from vrjax.drivers.running import stepping
+from vrjax.drivers.running import abreast, stepping
 from vrjax.drivers.running.stepping import Records
 from vrjax.drivers.sweeping.devices import Device, debugging, devices_for, memory_of, placed
 from vrjax.drivers.sweeping.job import Job
+from vrjax.methods import Method
 from vrjax.problems.general import FiniteSum
-from vrjax.problems.storage import Dense
+from vrjax.problems.mirrored import MIRROR_BYTES, mirrored
 
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]  # Which runs, and their records.
 Settings = dict[str, Any]  # The value of each setting that varies, for one run or for several.
 HOST_BYTES = 2**31  # For the runs in flight on the CPU.
 LANES, FEW_LANES = 32, 4
-LANES_FROM = 2**20  # Steps in all. Fewer do not repay the longer compilation.
+LANES_FROM = 2**19  # Steps in all. Fewer do not repay the longer compilation.
 BATCH_WORK = 2**24  # Operations in one call: enough to hide its cost, few enough to share out.
 
 
@@ -58,13 +59,13 @@ def _one_run(job: Job, settings: Settings, state: AnyState, key: PRNGKey) -> Rec
     return job.record(settings, job.init(settings, key) if job.random_start else state, key)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=_xla.WIDE_VECTORS)
 def _in_turn(job: Job, settings: Settings, state: AnyState, keys: Array) -> Records:
     with _xla.placing("cpu"):
         return lax.map(lambda key: _one_run(job, settings, state, _xla.key_of(key)), keys)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=_xla.WIDE_VECTORS)
 def _side_by_side(job: Job, settings: Settings, state: AnyState, keys: Array) -> Records:
     with _xla.placing("lanes"):
         return jax.vmap(lambda key: _one_run(job, settings, state, _xla.key_of(key)))(keys)
@@ -73,15 +74,6 @@ def _side_by_side(job: Job, settings: Settings, state: AnyState, keys: Array) ->
 @jax.jit
 def _measured(job: Job, settings: Settings, state: AnyState, key: PRNGKey) -> Records:
     return job.metrics.measurer(job.problem, job.configured(settings), key)(state)
-
-
-@jax.jit
-def _one_step(job: Job, settings: Settings, words: Array) -> AnyState:
-    """A first step, to read what a step is made of."""
-    method, state = job.configured(settings), job.init(settings, _xla.key_of(words))
-    draws = method.draw(job.problem, _xla.key_of(words), 1)
-    with _xla.placing("plain"):
-        return method.update(job.problem, state, jax.tree.map(lambda a: a[0], draws))
 
 
 def cores() -> int:
@@ -137,36 +129,49 @@ class Plan:
             return self._on_devices(runs, devices, "plain")
         return self._on_cores(runs, devices[0])
 
-    def _is_small_network(self) -> bool:
+    def _is_small_network(self, method: Method) -> bool:
         """Whether a step is matrix products that fit no kernel and cannot hide their dispatch.
 
         A few lanes share that cost, as long as they stay in the cache and have no branch.
         """
-        job = self.job.replace(metrics=None, recorded=())
         small = FEW_LANES * self.state_bytes <= min(2**19, self.spare // (3 * cores()))
         long = self.size * self.job.recorded[-1] >= 2**12
-        if not (small and long and isinstance(job.problem, FiniteSum)):
+        if not (small and long and isinstance(self.job.problem, FiniteSum)):
             return False
-        names = _xla.primitives(_one_step.trace(job, self.settings(0), self.keys[0]).jaxpr.jaxpr)
-        unfit = [name for name in names if name in ("cond", "while") or "callback" in name]
-        return "dot_general" in names and not unfit
+        names = abreast.operations(self.job.problem, method)
+        return "dot_general" in names and not abreast.branches(names)
+
+    def _layout(self, device: Device, workers: int, room: int) -> tuple[Job, Any, int]:
+        """The job, its program, and the seeds in each call, of which `room` fit in memory."""
+        settings = jax.device_put(self.settings(0), device)
+        job, method = jax.device_put(self.job, device), self.job.configured(self.settings(0))
+        share = self.seeds if self.size >= 4 * workers * self.seeds else -(-self.seeds // workers)
+
+        def even(most: float) -> int:
+            return -(-share // -(-share // int(np.clip(most, 1, share))))
+
+        samples = self.size * job.recorded[-1] * max(method.samples_per_step, 1)
+        if min(share, room) >= abreast.FEWEST and samples >= LANES_FROM:
+            problem = mirrored(job.problem) if self.spare > MIRROR_BYTES else job.problem
+            dense = job.replace(problem=jax.device_put(problem, device))
+            if (lanes := even(min(room, abreast.most_lanes(dense.problem, method)))) > 1:
+                keys = jax.device_put(self.keys[:lanes], device)
+                arguments = (settings, initial(dense, settings), keys)
+                if _xla.has_kernel(_side_by_side.trace(dense, *arguments).jaxpr.jaxpr):
+                    return dense, _side_by_side, lanes
+                # With no kernel either way, lanes share the cost of dispatching each operation.
+                plain = problem is job.problem and method.visits_lanes
+                if plain and not _xla.has_kernel(_in_turn.trace(job, *arguments).jaxpr.jaxpr):
+                    return job, _side_by_side, lanes
+        if share >= FEW_LANES and self._is_small_network(method):
+            return job, _side_by_side, even(FEW_LANES)
+        work = job.recorded[-1] * (method.work(self.job.problem) + 50)
+        return job, _in_turn, even(BATCH_WORK // max(work, 1))
 
     def _on_cores(self, runs: np.ndarray, device: Device) -> Iterator[Batch]:
-        job, x64 = jax.device_put(self.job, device), jax.enable_x64.value
-        workers = int(max(1, min(cores(), min(self.spare, HOST_BYTES) // (3 * self.state_bytes))))
-        method = self.job.configured(self.settings(0))
-        work = job.recorded[-1] * (method.work(self.job.problem) + 50)
-        share = self.seeds if self.size >= 4 * workers * self.seeds else -(-self.seeds // workers)
-        # A step on a short dense row is one chain of dependent operations. Lanes overlap them.
-        short = isinstance(getattr(job.problem, "X", None), Dense) and job.problem.d <= 32
-        lanes = short and method.samples_per_step > 0 and job.problem.size <= stepping.CACHED
-        lanes = lanes and share >= 8 and self.size * job.recorded[-1] >= LANES_FROM
-        most = LANES if lanes else BATCH_WORK // max(work, 1)
-        if not lanes and share >= FEW_LANES and self._is_small_network():
-            lanes, most = True, FEW_LANES
-        width = int(np.clip(most, 1, share))
-        width = -(-share // -(-share // width))
-        layout = _side_by_side if lanes else _in_turn
+        x64, room = jax.enable_x64.value, min(self.spare, HOST_BYTES) // (3 * self.state_bytes)
+        workers = int(max(1, min(cores(), room)))
+        job, layout, width = self._layout(device, workers, int(room // workers))
 
         def calls() -> Iterator[tuple[np.ndarray, tuple[PyTree, ...]]]:
             for group in np.split(runs, np.flatnonzero(np.diff(runs // self.seeds)) + 1):

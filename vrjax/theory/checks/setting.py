@@ -1,6 +1,5 @@
 """Building the setting in which a theorem is checked."""
 
-import dataclasses
 import threading
 
 import jax
@@ -16,25 +15,12 @@ from vrjax._xla.effort import Program, host
 from vrjax.drivers.solving.reference import Reference, reference
 from vrjax.problems.base import Problem
 from vrjax.problems.linear import LinearModel
+from vrjax.problems.mirrored import mirrored
 from vrjax.problems.quadratics import Quadratic
-from vrjax.problems.storage import Dense, Sparse
 from vrjax.theory.checks.evidence import Evidence
 from vrjax.theory.theorem import Hypothesis, Setting, Theorem
 
 _SHARED = threading.RLock()  # Theorems on several threads do a problem's groundwork once.
-
-
-class Mirrored(Sparse):
-    """A sparse matrix with a dense copy, through which F at many points is one matrix product."""
-
-    _: dataclasses.KW_ONLY
-    dense: Dense
-
-    def matvec(self, v: Array) -> Array:
-        return super().matvec(v) if _xla.in_kernel() else self.dense.matvec(v)
-
-    def rmatvec(self, w: Array) -> Array:
-        return super().rmatvec(w) if _xla.in_kernel() else self.dense.rmatvec(w)
 
 
 def widened(original: Problem) -> Problem:
@@ -42,21 +28,10 @@ def widened(original: Problem) -> Problem:
     with _SHARED:
         if "_widened" not in vars(original):
             with _xla.in_float64(original) as problem:
-                wide = _mirrored(problem.astype(jnp.float64))
+                wide = mirrored(problem.astype(jnp.float64))
                 smooth = () if wide.lacks("smoothness") else ("L", "L_samples", "L_coordinates")
                 vars(original)["_widened"] = wide.knowing("mu", *smooth)
     return vars(original)["_widened"]
-
-
-def _mirrored(problem: Problem) -> Problem:
-    if not isinstance(problem, LinearModel) or type(X := problem.X) is not Sparse:
-        return problem
-    if not 2**16 < X.shape[0] * X.shape[1] <= min(16 * X.size, 2**24):
-        return problem
-    dense = np.zeros(X.shape)
-    np.add.at(dense, (np.asarray(X.owners), np.asarray(X.indices)), np.asarray(X.values))
-    fields = {field.name: getattr(X, field.name) for field in dataclasses.fields(X)}  # type: ignore[arg-type]
-    return problem.replace(X=Mirrored(**fields, dense=Dense(jax.device_put(dense))))
 
 
 def optimum(original: Problem) -> Reference:

@@ -1,0 +1,52 @@
+"""How many runs to advance side by side in one kernel on a CPU.
+
+A step on a short row is one chain of operations, each of which waits for the last. Lanes fill
+those waits with each other's work, and their rows arrive from memory together.
+"""
+
+import functools
+
+import jax
+
+from vrjax import _xla
+from vrjax._tree import from_shapes
+from vrjax.methods import Method
+from vrjax.methods.parts import inspection
+from vrjax.problems.base import Problem
+from vrjax.problems.mirrored import has_dense_rows
+
+MOST, FEWEST = 16, 4
+VECTOR_BYTES = 2**13  # Of one vector of all the lanes, so that a few stay in the nearest cache.
+STEP_BYTES = 2**15  # Of the data that they read in a step.
+
+
+def most_lanes(problem: Problem, method: Method) -> int:
+    """The lanes that pay, which is 1 if none do."""
+    if not has_dense_rows(problem):
+        return 1
+    rows = method.samples_per_step
+    if not (rows or method.visits_lanes):  # It does not say what it draws, but its cost tells.
+        rows = max(1, round(method.cost(problem) * problem.n))
+    row = problem.d * problem.dtype.itemsize
+    lanes = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row)) if rows else 1
+    if lanes < FEWEST:
+        return 1
+    names = _in_a_kernel(problem, method) - ({"while"} if method.visits_lanes else set())
+    return 1 if branches(names) else lanes
+
+
+def branches(names: frozenset[str]) -> bool:
+    """Whether operations of these names would give every lane the work of any."""
+    return any(name in ("cond", "while") or "callback" in name for name in names)
+
+
+def _operations(where: str, problem: Problem, method: Method) -> frozenset[str]:
+    state = jax.eval_shape(lambda: method.first_state(problem, method.default_start(problem)))
+    draw = inspection.shape_of_draw(problem, method)
+    with _xla.placing(where):
+        step = jax.make_jaxpr(lambda *both: method.update(problem, *both))(state, draw)
+    return frozenset(_xla.primitives(step.jaxpr))
+
+
+_in_a_kernel = from_shapes(functools.partial(_operations, "kernel"))
+operations = from_shapes(functools.partial(_operations, "plain"))  # The names of those in a step.

@@ -1,0 +1,94 @@
+"""Sparse matrices of few columns, with dense copies for the jobs that those do faster."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from vrjax import _xla
+from vrjax.problems.base import Problem
+from vrjax.problems.inputs import aligned
+from vrjax.problems.linear import LinearModel
+from vrjax.problems.storage import Dense, Sparse
+
+SPARSEST = 16  # Entries of a copy for each stored one. A sparse entry costs about so many.
+MOST_ENTRIES = 2**24
+CACHED_BYTES = 2**24  # A larger copy of the rows is slower to read than the sparse ones.
+PRODUCTS_FROM = 2**16  # Entries.
+MIRROR_BYTES = 8 * MOST_ENTRIES + CACHED_BYTES  # The most that the copies take.
+
+
+class Mirrored(Sparse):
+    """A dense row takes vector instructions and no branch, so that lanes can step side by side."""
+
+    _: dataclasses.KW_ONLY
+    rows: Dense | None  # For kernels, in the narrowest type that holds every entry exactly.
+    whole: Dense | None  # Through which F at many points is one matrix product.
+
+    def replace(self, **changes: Any) -> Sparse:  # type: ignore[override]
+        """Without the copies, which would be out of date."""
+        return Sparse(**_fields(self) | changes)
+
+    @property
+    def narrow(self) -> bool:
+        return self.rows is not None or super().narrow
+
+    def dots(self, rows: Array, *vectors: Any, **options: Any) -> Array:
+        dense = self.rows if _xla.in_kernel() else None
+        return (dense or super()).dots(rows, *vectors, **options)
+
+    def add(self, rows: Array, vectors: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+        dense = self.rows if _xla.in_kernel() else None
+        return (dense or super()).add(rows, vectors, weights)
+
+    def matvec(self, v: Array) -> Array:
+        dense = None if _xla.in_kernel() else self.whole
+        return (dense or super()).matvec(v)
+
+    def rmatvec(self, w: Array) -> Array:
+        dense = None if _xla.in_kernel() else self.whole
+        return (dense or super()).rmatvec(w)
+
+    def touch(self, rows: Array) -> Array:
+        return (self.rows or super()).touch(rows)
+
+
+def _fields(X: Sparse) -> dict[str, Any]:
+    return {field.name: getattr(X, field.name) for field in dataclasses.fields(Sparse)}  # type: ignore[arg-type]
+
+
+def _narrowest(values: np.ndarray) -> np.dtype:
+    with np.errstate(all="ignore"):
+        exact = [kind for kind in (np.int8, np.float32) if (values.astype(kind) == values).all()]
+    return np.dtype(exact[0]) if exact else values.dtype
+
+
+def _dense(X: Sparse, dtype: np.dtype) -> Dense:
+    stored = np.asarray(X.starts)[-1]
+    rows, columns, values = (np.asarray(a)[:stored] for a in (X.owners, X.indices, X.values))
+    dense = aligned(X.shape, dtype)
+    dense.fill(0)
+    dense[rows, columns] = values
+    return Dense(jax.device_put(dense))
+
+
+def mirrored(problem: Problem) -> Problem:
+    """The problem with dense copies of a sparse X, where they pay."""
+    if not isinstance(problem, LinearModel) or type(X := problem.X) is not Sparse:
+        return problem
+    entries = X.shape[0] * X.shape[1]
+    if entries > min(SPARSEST * X.size, MOST_ENTRIES):
+        return problem
+    narrowest = _narrowest(np.asarray(X.values))
+    rows = _dense(X, narrowest) if entries * narrowest.itemsize <= CACHED_BYTES else None
+    whole = _dense(X, X.values.dtype) if entries > PRODUCTS_FROM else None
+    return problem.replace(X=Mirrored(**_fields(X), rows=rows, whole=whole))
+
+
+def has_dense_rows(problem: Problem) -> bool:
+    """Whether a kernel reads each of the problem's samples as a dense row."""
+    X = problem.X if isinstance(problem, LinearModel) else None
+    return isinstance(X.rows if isinstance(X, Mirrored) else X, Dense)
