@@ -25,6 +25,9 @@ MOST_BLOCKS = 16
 MEASURING, PROGRESSING = 1e-4, 0.03
 # The kinks that a model's minimiser may meet: with products, and beyond one for each parameter.
 PRODUCT_TURNS, SPARE_TURNS = 8, 30
+# An eigenvalue of this share of the largest keeps enough digits in float64 to show which others
+# are 0. The rest are refined on their own if they are no more than a share of the whole.
+SOUND, FEW = 1e-4, 0.4
 
 
 class Request(NamedTuple):
@@ -102,12 +105,18 @@ def with_penalty(matrix: Array, l2: Array, pinned: Array, classes: int) -> tuple
 
 
 def refined_root(
-    gram: Callable[[Array | None], Array], request: Request, fallback: Array, classes: int
+    gram: Callable[[Array | None], Array],
+    request: Request,
+    fallback: Array,
+    classes: int,
+    along_few: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Root:
     """The Hessian's root to the accuracy of a QR factorisation, from two products like AᵀA.
 
     The second is taken in the basis in which the first is the identity, and so keeps the small
     eigenvalues that rounding took from the first. Only d × d numbers cross between devices.
+
+    If those are few, the host takes the second along them alone: `along_few(B)` is BᵀHB and HB.
     """
     matrix, stiffness = with_penalty(gram(None), request.l2, request.pinned, classes)
     xp, eps = module_of(matrix), epsilon(matrix)
@@ -122,8 +131,15 @@ def refined_root(
         rows = xp.vstack(
             [xp.sqrt(request.l2)[:, None] * basis, xp.sqrt(stiffness)[:, None] * shifts]
         )
-        values, turn = xp.linalg.eigh(gram(basis) + rows.T @ rows)
-        return xp.sqrt(xp.maximum(values, 0))[:, None] * turn.T @ root
+        if along_few and (k := (values < SOUND * values[-1]).sum()) <= FEW * len(values):
+            inner, image = along_few(basis[:, :k])
+            second, side = xp.eye(len(values)), xp.vstack([inner, basis[:, k:].T @ image])
+            second[:, :k] = side + rows.T @ rows[:, :k]
+            second[:k, k:] = second[k:, :k].T
+        else:
+            second = gram(basis) + rows.T @ rows
+        sizes, turn = xp.linalg.eigh(second)
+        return xp.sqrt(xp.maximum(sizes, 0))[:, None] * turn.T @ root
 
     return Root(
         branch(values[0] > HIDDEN * eps * values[-1], lambda: root, refined), scales, 8 * eps

@@ -4,6 +4,7 @@ It may cover only a working set of columns or a sample of the rows, be summed in
 left over from an earlier step. The gradient is always exact, so none of that changes the answer.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,12 +72,8 @@ class Host(Design):
         self.lost = np.repeat(abs(self.matrix.pending), self.classes) * (not self.matrix.blockwise)
         self.idle = None if self.samples.shares.all() else self.samples.shares == 0
         self.kept: _Kept | None = None
-        self.level, self.rows_each, self.decrement, self.rate = (
-            SINGLE,
-            costs.ROWS_A_COLUMN,
-            np.inf,
-            0.0,
-        )
+        self.level, self.rows_each = SINGLE, costs.ROWS_A_COLUMN
+        self.decrement, self.rate = np.inf, 0.0
         self.largest = most_factored(problem)
         if not is_separable(problem):  # Only a root can be solved with along a curved face.
             self.level = ROOT
@@ -255,15 +252,14 @@ class Host(Design):
                 return self.matrix.gram(curvature, ALL, columns, float, basis)
 
             fallback = np.repeat(self.matrix.squares[columns], self.classes)
-            H = refined_root(gram, request, fallback, self.classes)
+            few = functools.partial(self.matrix.along_few, curvature.weights, columns)
+            H = refined_root(
+                gram, request, fallback, self.classes, None if self.classes > 1 else few
+            )
             return _Kept(H, None, request.l2, features, now, ROOT, 1.0)
         rows: Selection = ALL
-        n, count, thinning = (
-            len(now),
-            self.rows_each * max(features.sum(), costs.LEAST_COLUMNS),
-            1.0,
-        )
-        size, level = len(request.x), self.level
+        n, count = len(now), self.rows_each * max(features.sum(), costs.LEAST_COLUMNS)
+        size, level, thinning = len(request.x), self.level, 1.0
         # One exact step then does it, and a second would cost more than float32 saves.
         squared = not (self.samples.loss.fades or self.matrix.sparse) and size <= WHOLE_UP_TO
         if n * size**2 <= costs.CHEAP or self.samples.loss.kinked or squared:
@@ -274,7 +270,7 @@ class Host(Design):
             chances = np.minimum(
                 count * ((1 - costs.EVENLY) * sizes / sizes.sum() + costs.EVENLY / n), 1
             )
-            rows = np.flatnonzero(np.diff(np.cumsum(chances).astype(int), prepend=0))
+            rows = np.flatnonzero(np.diff(np.cumsum(chances).astype(int), prepend=0) > 0)
             curvature = curvature._replace(weights=curvature.weights / chances)
             thinning = 1 / chances[rows].min()
         dtype = np.float32 if level == SINGLE else float

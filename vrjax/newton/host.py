@@ -9,6 +9,7 @@ import numpy as np
 from vrjax._tree import along
 from vrjax.newton import sparse
 from vrjax.newton.samples import Curvature, Samples
+from vrjax.problems.arrays import squares_of
 from vrjax.problems.centring import Centre
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.storage import Sparse
@@ -122,7 +123,7 @@ class HostMatrix:
 
     @functools.cached_property
     def _squared(self) -> Any:
-        return sparse.alike(self._transposed, data=self.X.data**2)
+        return sparse.alike(self._transposed, data=squares_of(self.X.data))
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
         if self.sparse:
@@ -165,6 +166,20 @@ class HostMatrix:
         assert total is not None
         total *= unit
         return total
+
+    def along_few(
+        self, weights: np.ndarray, columns: Selection, B: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """BᵀHB and HB from the rows, where H is the Hessian of one output over these columns."""
+        X = self.X[:, columns] if self.sparse and not isinstance(columns, slice) else self.X
+        inner, image = np.zeros((B.shape[1],) * 2), np.zeros(B.shape)
+        for rows in self._ranges(ALL, B.shape[1] if self.sparse else len(B), len(B)):
+            A = X[rows] if self.sparse else self.dense(rows, columns, float)
+            Z = A @ B
+            weighted = weights[rows, None] * Z
+            inner += Z.T @ weighted
+            image += A.T @ weighted
+        return inner, image
 
 
 def host_data(problem: LinearModel) -> tuple[HostMatrix, Samples, Centre | None]:

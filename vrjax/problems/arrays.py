@@ -65,6 +65,12 @@ def norm(v: Array) -> Array:
     return (v @ v if isinstance(v, np.ndarray) and v.ndim == 1 else (v * v).sum()) ** 0.5
 
 
+def squares_of(entries: np.ndarray) -> np.ndarray:
+    """Indicators are their own squares, which spares an array as large as the data."""
+    indicators = entries.size and entries[0] == 1 and entries.min() == entries.max() == 1
+    return entries if indicators else np.square(entries)
+
+
 def ratio(a: Array, b: Array) -> Array:
     """a/b, but 0 where a is."""
     if isinstance(a, np.floating) and isinstance(b, float):

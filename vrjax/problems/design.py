@@ -11,6 +11,7 @@ from vrjax._errors import InputError
 from vrjax._tree import in_jax
 from vrjax._types import ArrayDType, Data
 from vrjax.problems import inputs, rounding
+from vrjax.problems.arrays import squares_of
 from vrjax.problems.inputs import Names, Values
 from vrjax.problems.storage import Dense, Matrix, Sparse
 
@@ -104,27 +105,17 @@ def _from_numpy(
 
 
 def _from_csr(name: str, X: Data, intercept: bool, dtype: ArrayDType) -> tuple[Sparse, np.ndarray]:
-    import scipy.sparse
-
     (n, d), count = X.shape, X.nnz + intercept * X.shape[0]
     if max(count, n, d + intercept) >= 2**31 - 2**27:
         raise InputError(
             f"{name} has shape {X.shape} and {count} entries; the limit for each is 2·10⁹"
         )
-    given, starts, columns = X.data[: X.nnz], X.indptr, X.indices[: X.nnz]
+    given = X.data[: X.nnz]
     with np.errstate(all="ignore"):
-        values = given.astype(dtype, copy=False)
-        if intercept:
-            starts, old = starts + np.arange(n + 1, dtype=starts.dtype), np.ones(count, bool)
-            old[starts[1:] - 1] = False
-            longer = np.ones(count, dtype), np.full(count, d, columns.dtype)
-            longer[0][old], longer[1][old] = values, columns
-            values, columns = longer
-        squares = np.empty(count + 1, dtype)  # An empty last row reads one entry past the end.
-        np.square(values, out=squares[:-1])
-        squares[-1] = 0
-        norms = np.add.reduceat(squares, starts[:-1])
-    norms[starts[1:] == starts[:-1]] = 0
+        matrix = Sparse.from_scipy(X, dtype, intercept)
+        starts, squares = np.asarray(matrix.starts), squares_of(np.asarray(matrix.values[:count]))
+        norms, filled = np.zeros(n, dtype), starts[1:] > starts[:-1]
+        norms[filled] = np.add.reduceat(squares, starts[:-1][filled])
     if not np.isfinite(norms).all():
 
         def where(k: int) -> tuple[int, int]:
@@ -133,9 +124,7 @@ def _from_csr(name: str, X: Data, intercept: bool, dtype: ArrayDType) -> tuple[S
         inputs.check_finite(name, given, where)
         with np.errstate(over="ignore"):
             inputs.check_in_range(name, given.astype(dtype), where)
-    return Sparse.from_scipy(
-        scipy.sparse.csr_array((values, columns, starts), (n, d + intercept))
-    ), norms
+    return matrix, norms
 
 
 def _from_jax(

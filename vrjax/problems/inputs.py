@@ -150,7 +150,8 @@ def float_type(*arrays: Values) -> ArrayDType:
 
 def aligned(shape: Shape, dtype: ArrayDType) -> np.ndarray:
     """An empty array on a multiple of 64 bytes, which JAX adopts without a second copy."""
-    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
+    # Of the same type, since SciPy copies a view whose base has twice as many entries.
+    raw = np.empty(math.prod(shape) + 64, dtype)
     return np.ndarray(shape, dtype, raw, -raw.ctypes.data % 64)
 
 

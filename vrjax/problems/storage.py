@@ -29,6 +29,10 @@ def _same(entries: Array) -> Array:
     return entries
 
 
+def _unsigned(indices: np.ndarray) -> np.ndarray:
+    return indices.view(f"u{indices.itemsize}")  # Copying it then converts nothing.
+
+
 class Dense(Node):
     values: Array
 
@@ -110,28 +114,35 @@ class Sparse(Node):
     longest: int | None = static(default=None)  # No row has more entries, if that is known.
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "Sparse":
-        """From a canonical CSR matrix. Its arrays are still NumPy's."""
+    def from_scipy(cls, matrix: Any, dtype: Any, ones: bool = False) -> "Sparse":
+        """From a canonical CSR matrix, perhaps with a last column of ones, in NumPy's arrays."""
+        (n, d), starts = matrix.shape, matrix.indptr.astype(np.uint32)
+        count = int(matrix.nnz + n * ones)
+        own: Any = slice(None)
+        if ones:
+            starts += np.arange(n + 1, dtype=np.uint32)
+            own = np.ones(count, bool)
+            own[starts[1:] - 1] = False
         # Rounding the length up lets matrices of about one size share a compilation.
-        grain = max(256, 1 << max(matrix.nnz.bit_length() - 5, 0))
-        length = -(-(matrix.nnz + CHUNK) // grain) * grain
+        grain = max(256, 1 << max(count.bit_length() - 5, 0))
+        length = -(-(count + CHUNK) // grain) * grain
 
-        def padded(array: np.ndarray, dtype: Any, fill: int) -> Any:
+        def padded(array: np.ndarray, dtype: Any, last: int) -> Any:
             out = aligned((length,), dtype)
-            out[: matrix.nnz], out[matrix.nnz :] = array[: matrix.nnz], fill
+            out[:count][own], out[count:] = array[: matrix.nnz], 0
+            if ones:
+                out[starts[1:] - 1] = last
             return out
 
-        n = matrix.shape[0]
-        lengths = np.diff(matrix.indptr)
-        owners = np.repeat(np.arange(n, dtype=np.uint32), lengths)
-        return cls(
-            padded(matrix.data, matrix.dtype, 0),
-            padded(matrix.indices, np.uint32, 0),
-            matrix.indptr.astype(np.uint32),
-            padded(owners, np.uint32, n - 1),
-            (int(n), int(matrix.shape[1])),
-            1 << (int(lengths.max(initial=CHUNK)) - 1).bit_length(),
+        lengths = np.diff(starts).astype(np.intp)
+        longest = 1 << (int(lengths.max(initial=CHUNK)) - 1).bit_length()
+        lengths[-1] += length - count
+        owners: Any = np.repeat(np.arange(n, dtype=np.uint32), lengths)
+        values, indices = (
+            padded(matrix.data, dtype, 1),
+            padded(_unsigned(matrix.indices), np.uint32, d),
         )
+        return cls(values, indices, starts, owners, (int(n), int(d) + ones), longest)
 
     @classmethod
     def from_entries(cls, rows: Array, columns: Array, values: Array, shape: Any) -> "Sparse":
@@ -313,7 +324,7 @@ class Sparse(Node):
 
         indices, starts = (np.asarray(a).view(np.int32) for a in (self.indices, self.starts))
         matrix = scipy.sparse.csc_array((np.asarray(self.values), indices, starts), shape=(d, n))
-        return in_jax(Sparse.from_scipy(matrix.tocsr()))
+        return in_jax(Sparse.from_scipy(matrix.tocsr(), matrix.dtype))
 
     def touch(self, rows: Array) -> Array:
         start = _xla.take(self.starts, rows)
