@@ -21,6 +21,8 @@ MOST_SLACK = 50  # How far it may overstate a curvature, and still bound the err
 
 # Conjugate gradients, counted in products with X.
 HESSIAN_FROM = 8  # They are used if a Hessian costs more.
+# The same on the way to a bounded error on sparse data, whose rare columns a sample misses.
+SPARSE_FROM = 16
 TYPICAL, BEST, FAILED = 5, 2, 40  # What a step takes, where a Hessian preconditions it.
 # The share of the gradient that they leave: with such a Hessian, with none, and on a formed one.
 PRECONDITIONED, UNPRECONDITIONED, FORMED = 0.1, 0.05, 1e-3

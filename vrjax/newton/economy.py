@@ -138,11 +138,8 @@ class Host(Design):
         def cost(rows: float) -> float:
             return min(rows, n) * costs.row_cost(size) + costs.GRAM_COST * size**3
 
-        if (
-            self.level > SINGLE
-            or not self.samples.loss.fades
-            or cost(n) < costs.HESSIAN_FROM * product
-        ):
+        least = costs.SPARSE_FROM if self.matrix.sparse and request.strict else costs.HESSIAN_FROM
+        if self.level > SINGLE or not self.samples.loss.fades or cost(n) < least * product:
             return None
         if self.spent + costs.TYPICAL * product > cost(2 * costs.ROWS_A_COLUMN * p):
             self.rows_each = 2 * costs.ROWS_A_COLUMN
