@@ -48,6 +48,13 @@ def test_the_reference_solves_a_hinge_whose_narrowest_band_is_lost_in_rounding(s
     assert outcome.solved and not outcome.false
 
 
+def test_users_losses_and_penalties_by_column_are_never_wrong():
+    found = list(drawn(range(cases.USERS_FROM, cases.USERS_FROM + 88, 8)))
+    assert any(case.form.written and case.form.by_column for case, _ in found)
+    outcomes = [solvers.default(*each) for each in found]
+    assert not any(o.false for o in outcomes) and sum(o.solved for o in outcomes) > len(found) / 2
+
+
 SHORTCUTS = {
     "samples in float32": {},
     "products": {"INVERT_UP_TO": 4, "GRAM_COST": 50.0},

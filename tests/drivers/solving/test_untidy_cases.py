@@ -209,6 +209,25 @@ def test_every_economy_gives_the_same_answer(loss, storage, monkeypatch):
             assert result.value == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("apart", [0, 1e-6])
+def test_dependent_columns_are_told_from_nearly_dependent_ones(storage, apart, monkeypatch):
+    monkeypatch.setattr(host, "COPY_UP_TO", 0)
+    rng = np.random.default_rng(0)
+    Z = rng.integers(-9, 9, (4000, 30)) * (rng.random((4000, 30)) < 0.3) * 1.0
+    Z[:, 1] = Z[:, 0] + Z[:, 1] / 8  # So that the others' Hessian is not near the identity.
+    X = np.c_[Z, Z[:, :5].sum(1) + apart * rng.normal(size=4000)]
+    y, centred = Z.sum(1) + rng.normal(size=4000), X - X.mean(0)
+    with jax.enable_x64(True):
+        result = vr.solve(vr.least_squares(storage(X), y, intercept=True))
+    assert result.converged and ("many minimisers" in result.reason) == (apart == 0)
+    least = np.linalg.lstsq(centred / X.std(0), y, rcond=1e-12)[0]
+    error = np.asarray(result.x)[:-1] * X.std(0) - least
+    if apart == 0 and storage is not np.asarray:  # Any of the minimisers will do.
+        error = centred / X.std(0) @ error
+    assert abs(error).max() <= 1e-6 * abs(least).max()
+
+
 def test_concrete_data_compiles_nothing(compilations):
     for rows in (200, 201):
         vr.solve(vr.logistic(MIXED[:rows], np.cos(7 * K[:rows]) > 0, l1=1e-3, intercept=True))
