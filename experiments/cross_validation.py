@@ -113,7 +113,7 @@ def main() -> None:
     print("\n| Solver | Seconds | Over the fastest peer's |\n|---|---|---|")
     for name, seconds in times.items():
         print(f"| {name} | {seconds:.2f} | {seconds / fastest:.2f} |")
-    print("\nBehind on the first fold:", ", ".join(k for k in rivals if k not in finalists))
+    print("\nBehind on the first fold:", "; ".join(k for k in rivals if k not in finalists))
 
 
 if __name__ == "__main__":
