@@ -12,13 +12,16 @@ from jax.extend import core
 
 from vrjax._types import PyTree
 from vrjax._xla.jaxprs import bodies
+from vrjax._xla.kernel import CPU_OPTIONS
 
 WORTH_OPTIMISING = 2e8  # Operations. Unoptimised code compiles 2 to 6 times as fast.
 
 
 def _options(quick: bool) -> dict[str, Any] | None:
-    if not quick or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return None
+    if not quick:
+        return CPU_OPTIONS
     options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if jaxlib.__version__.startswith("0.10."):  # Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False

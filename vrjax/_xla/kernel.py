@@ -24,8 +24,6 @@ LONGEST_SUM = 4095  # XLA hands a longer reduction to a library.
 # What aborts jax 0.10 is a kernel's *argument* that is a constant of over 10 kB, and a barrier
 # prevents that. A constant inside a kernel has not been seen to: this limit is only a precaution.
 LARGEST_CONSTANT = 512
-# The options for a program on a CPU. By default XLA uses half of each register that has 512 bits.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _SAFE = frozenset(
     [
         "abs",
@@ -106,6 +104,15 @@ def fuses(version: tuple[int, ...], asked: bool | None) -> bool:
 
 
 FUSES = fuses(jax.__version_info__, switch("VRJAX_FUSE"))
+# Options for a program on a CPU. By default XLA uses half of each register that has 512 bits. And
+# it hands a long sum to a library along with its terms, for which it writes out every constant.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+if not fuses(jax.__version_info__, None):  # An option that XLA does not know is an error.
+    CPU_OPTIONS = {}
+WIDE_VECTORS = {name: value for name, value in CPU_OPTIONS.items() if name.endswith("width")}
 
 
 def _is_safe(jaxpr: Any) -> bool:

@@ -19,7 +19,7 @@ from vrjax.problems.base import Problem
 from vrjax.theory.checks import draws, paths
 from vrjax.theory.checks.evidence import Evidence, Slim
 from vrjax.theory.checks.judge import DIVERGED, ROUNDING, not_a_number
-from vrjax.theory.checks.runs import AT_ONCE, Costs, Records, Runs, each, entry, measured
+from vrjax.theory.checks.runs import AT_ONCE, Costs, Records, Runs, at_once, each, entry, measured
 from vrjax.theory.checks.setting import first_state, hypotheses, rate_of
 
 PATHS = 1024  # Up to so many paths of a whole run, every one is followed.
@@ -91,6 +91,8 @@ class Expander:
         work = len(self.odds) * (costs.step + costs.measure)
         self.depth = int(np.clip(2**28 / work / (len(RADII) + len(RULES)), 2, DEEPEST))
         self.batch = max(1, 4 * AT_ONCE // costs.held) if runs.layout.batch > 1 else 1
+        if runs.layout.where != "accelerator":
+            self.batch = min(self.batch, at_once(len(self.odds) + 1, costs))
         self.kernel = runs.layout.where == "cpu" and 1000 < costs.step <= stepping.KERNEL_WORK
         self.program = _expanded.worth(work * (128 + 12 * self.depth))
 

@@ -18,7 +18,7 @@ from vrjax import _xla
 from vrjax._errors import InputError
 from vrjax._types import AnyState, Draw, PRNGKey, PyTree
 from vrjax._xla.effort import Program, host, size
-from vrjax.drivers.running import stepping
+from vrjax.drivers.running import abreast, stepping
 from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
 from vrjax.theory.checks.evidence import Evidence, Slim
@@ -27,6 +27,8 @@ from vrjax.theory.checks.setting import first_state, first_step
 Records = dict[str, np.ndarray]  # By name, with axes for the run and for the recorded step.
 AT_ONCE = 2**21  # Numbers in a block's states, and in the arrays that measuring them takes.
 KEPT_RUNS = 2
+IN_CACHE = 2**19  # Numbers in an array of a measurement. Larger ones are mapped afresh each time.
+LANES_FROM = 2**21  # Steps in all. A check runs once, so fewer do not repay the longer compilation.
 
 
 @jax.jit  # So that it is traced once, for all the programs that use it.
@@ -46,6 +48,13 @@ def each(function: Callable[[PyTree], PyTree], stack: PyTree, batch: int) -> PyT
     if batch >= count:
         return jax.vmap(function)(stack)
     return lax.map(function, stack, batch_size=batch if batch > 1 else None)
+
+
+def at_once(count: int, costs: "Costs") -> int:
+    """How many of `count` states to measure together on a CPU. A remainder would compile apart."""
+    most = max(1, IN_CACHE // costs.held)
+    even = max(k for k in range(1, min(most, count) + 1) if count % k == 0)
+    return even if 4 * even >= min(most, count) else count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +95,7 @@ def _block(
         last, seen = lax.scan(segment, evidence.whole(lane[0]), spans)
         return evidence.slim(last), seen
 
-    with _xla.placing(layout.where):
+    with _xla.placing("lanes" if layout.where == "cpu" and layout.lanes > 1 else layout.where):
         states, seen = each(run, (states, seeds), layout.lanes)
     shape = jax.tree.leaves(seen)[0].shape[:2]
     flat = jax.tree.map(lambda a: a.reshape(shape[0] * shape[1], *a.shape[2:]), seen)
@@ -116,6 +125,7 @@ class Costs(NamedTuple):
     held: int
     record: int
     branches: float  # What a step adds when runs go side by side, and so take every branch.
+    lanes: Callable[[], int]  # How many runs a kernel should advance at once.
 
     @classmethod
     def of(cls, evidence: Evidence, lowest: bool) -> "Costs":
@@ -140,7 +150,11 @@ class Costs(NamedTuple):
         if not method.visits_lanes:
             cost = size(jax.make_jaxpr(first_step)(s.initial, s.problem, s.boxed).jaxpr)
             branches, held = max(cost.operations - 8 * step, 0), max(held, cost.largest)
-        return cls(step, measure + state, held + state, record, branches)
+
+        def lanes() -> int:
+            return abreast.most_lanes(s.problem, method) if method.samples_per_step else 1
+
+        return cls(step, measure + state, held + state, record, branches, lanes)
 
 
 class Result(NamedTuple):
@@ -167,17 +181,17 @@ class Runs:
         self.operations = seeds * (total * costs.step + len(steps) * costs.measure)
         self.stepwise = len(steps) == total + 1
         points = total if self.stepwise else len(steps)
-        block = min(room, 128, points)
-        block = -(-len(steps) // -(-len(steps) // block))
         kernel = on_cpu and not self.stepwise
+        together = min(costs.lanes(), room) if kernel and seeds * total >= LANES_FROM else 1
+        block = min(room // together, 128, points)
+        block = -(-len(steps) // -(-len(steps) // block))
         alone = kernel or (on_cpu and costs.branches > 2**16)
-        lanes = 1 if alone else max(1, min(room // block, seeds))
+        lanes = max(1, min(together if alone else room // block, seeds))
         lanes = -(-seeds // -(-seeds // lanes))
         longest = None if self.stepwise else int(np.diff(steps).max())
         where = "cpu" if kernel else "plain" if on_cpu else "accelerator"
-        self.layout = _Layout(
-            longest, total, block, lanes, lanes * block, where, keep is not None, lowest
-        )
+        batch = at_once(lanes * block, costs) if on_cpu else lanes * block
+        self.layout = _Layout(longest, total, block, lanes, batch, where, keep is not None, lowest)
         self.program = _block.worth(self.operations)
         self.workers = cores() if on_cpu and self.program is not _block.quick else 1
 
