@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 import scipy.stats
 from support import KEY, cpu_loops_only, sample, scan
 
@@ -34,6 +35,17 @@ def test_softplus(dtype):
     np.testing.assert_allclose(
         _xla.softplus(z), np.logaddexp(0, z.astype(float)), rtol=4 * np.finfo(dtype).eps
     )
+
+
+def test_a_kernels_sigmoid():
+    z = np.concatenate([np.linspace(-707, 800, 40_001), np.linspace(-2, 2, 1001), [1e-300, 1e300]])
+    with _xla.placing("kernel"):
+        found, ends = (
+            _xla.sigmoid(jnp.array(z)),
+            _xla.sigmoid(jnp.array([-np.inf, -720, np.inf, np.nan])),
+        )
+    np.testing.assert_allclose(found, scipy.special.expit(z), rtol=1e-15)
+    np.testing.assert_array_equal(ends, [0, 0, 1, np.nan])
 
 
 def test_draws_have_the_odds_that_outcomes_lists():

@@ -1,5 +1,6 @@
 """Arithmetic in the forms that XLA compiles well on CPU."""
 
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import lax
 from vrjax._xla.kernel import LONGEST_SUM
 from vrjax._xla.platform import in_kernel, on_accelerator
 
+LOG_2 = (726817 / 2**20, 4.7493250390316726e-07)  # In two parts. The first has exact multiples.
 VECTOR = 16  # Numbers that fill a few of the CPU's vector registers.
 FOLDS = 8  # XLA does not fuse what computes a vector with many more slices of it than this.
 
@@ -68,6 +70,22 @@ def softplus(z: jax.Array) -> jax.Array:
 
 
 softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
+
+
+def sigmoid(z: jax.Array) -> jax.Array:
+    """1/(1 + exp(−z)). XLA's exponential in float64 divides too, so a kernel divides just once."""
+    if not in_kernel() or z.dtype != jnp.float64:
+        return jax.nn.sigmoid(z)
+    x = jnp.where(z < -710, 710, jnp.where(z > 700, -700, -z))  # 2ᵏ is infinite at the top.
+    k = jnp.floor(x / math.log(2) + 0.5)
+    r = x - k * LOG_2[0] - k * LOG_2[1]
+    # Padé's approximant, exp(r) = (even + odd)/(even − odd), is within 2e-19 for |r| ≤ log(2)/2.
+    s = r * r
+    even = 1 + s * (5 / 44 + s * (1 / 792 + s * (1 / 665280)))
+    odd = r * (1 / 2 + s * (1 / 66 + s * (1 / 15840)))
+    exponent = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.uint64)  # In the lowest bits.
+    power = lax.bitcast_convert_type(lax.shift_left(exponent, np.uint64(52)), jnp.float64)
+    return (even - odd) / (even - odd + power * (even + odd))
 
 
 def key_words(key: jax.Array) -> jax.Array:

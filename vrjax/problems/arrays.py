@@ -80,7 +80,7 @@ def ratio(a: Array, b: Array) -> Array:
 
 
 def sigmoid(z: Array) -> Array:
-    return jax.nn.sigmoid(z) if module_of(z) is jnp else 1 / (1 + np.exp(np.minimum(-z, 700)))
+    return _xla.sigmoid(z) if module_of(z) is jnp else 1 / (1 + np.exp(np.minimum(-z, 700)))
 
 
 def softplus(z: Array) -> Array:
