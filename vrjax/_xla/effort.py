@@ -20,9 +20,8 @@ WORTH_OPTIMISING = 2e8  # Operations. Unoptimised code compiles 2 to 6 times as 
 def _options(quick: bool) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    if not quick:
-        return CPU_OPTIONS
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    options = {"xla_backend_optimization_level": 0} if quick else dict(CPU_OPTIONS)
+    options["xla_cpu_parallel_codegen_split_count"] = 1
     if jaxlib.__version__.startswith("0.10."):  # Later versions refuse the option.
         options["xla_cpu_use_fusion_emitters"] = False
     return options

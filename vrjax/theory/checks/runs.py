@@ -27,6 +27,7 @@ from vrjax.theory.checks.setting import first_state, first_step
 Records = dict[str, np.ndarray]  # By name, with axes for the run and for the recorded step.
 AT_ONCE = 2**21  # Numbers in a block's states, and in the arrays that measuring them takes.
 KEPT_RUNS = 2
+WAITS = 70  # What a step's scalars and indices add to it in unoptimised code, in operations.
 IN_CACHE = 2**19  # Numbers in an array of a measurement. Larger ones are mapped afresh each time.
 LANES_FROM = 2**21  # Steps in all. A check runs once, so fewer do not repay the longer compilation.
 
@@ -178,7 +179,7 @@ class Runs:
     ) -> None:
         self.steps, self.seeds, self.key, self.keep = steps, seeds, key, keep
         total, room = int(steps[-1]), max(1, AT_ONCE // costs.held)
-        self.operations = seeds * (total * costs.step + len(steps) * costs.measure)
+        self.operations = seeds * (total * (costs.step + WAITS) + len(steps) * costs.measure)
         self.stepwise = len(steps) == total + 1
         points = total if self.stepwise else len(steps)
         kernel = on_cpu and not self.stepwise
