@@ -1,6 +1,7 @@
 """Sparse matrices of few columns, with dense copies for the jobs that those do faster."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from vrjax.problems.storage import Dense, Sparse
 SPARSEST = 16  # Entries of a copy for each stored one. A sparse entry costs about so many.
 MOST_ENTRIES = 2**24
 CACHED_BYTES = 2**24  # A larger copy of the rows is slower to read than the sparse ones.
-PRODUCTS_FROM = 2**16  # Entries.
+FEWEST_ENTRIES = 2**16  # With fewer, only lanes repay a copy.
 MIRROR_BYTES = 8 * MOST_ENTRIES + CACHED_BYTES  # The most that the copies take.
 
 
@@ -75,17 +76,29 @@ def _dense(X: Sparse, dtype: np.dtype) -> Dense:
     return Dense(jax.device_put(dense))
 
 
-def mirrored(problem: Problem) -> Problem:
-    """The problem with dense copies of a sparse X, where they pay."""
+def _rows(X: Sparse) -> Dense | None:
+    """The copy for kernels, which is made once."""
+    if "_rows" not in vars(X):
+        narrowest = _narrowest(np.asarray(X.values))
+        fits = math.prod(X.shape) * narrowest.itemsize <= CACHED_BYTES
+        vars(X)["_rows"] = _dense(X, narrowest) if fits else None
+    return vars(X)["_rows"]
+
+
+def mirrored(problem: Problem, alone: bool = False) -> Problem:
+    """The problem with dense copies of a sparse X, where they pay.
+
+    A run that is made `alone` has no products to share, and gains only on denser rows.
+    """
     if not isinstance(problem, LinearModel) or type(X := problem.X) is not Sparse:
         return problem
-    entries = X.shape[0] * X.shape[1]
+    entries = math.prod(X.shape)
     if entries > min(SPARSEST * X.size, MOST_ENTRIES):
         return problem
-    narrowest = _narrowest(np.asarray(X.values))
-    rows = _dense(X, narrowest) if entries * narrowest.itemsize <= CACHED_BYTES else None
-    whole = _dense(X, X.values.dtype) if entries > PRODUCTS_FROM else None
-    return problem.replace(X=Mirrored(**_fields(X), rows=rows, whole=whole))
+    if alone and not (X.narrow and entries > FEWEST_ENTRIES):
+        return problem
+    whole = _dense(X, X.values.dtype) if entries > FEWEST_ENTRIES and not alone else None
+    return problem.replace(X=Mirrored(**_fields(X), rows=_rows(X), whole=whole))
 
 
 def has_dense_rows(problem: Problem) -> bool:

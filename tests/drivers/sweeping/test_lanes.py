@@ -92,6 +92,20 @@ def test_the_dense_copies_do_not_outlive_the_entries():
     np.testing.assert_allclose(problem.constants.L_coordinates, (A.toarray() ** 2).mean(0))
 
 
+def test_a_run_alone_on_a_dense_copy_of_its_rows():
+    A, labels = (
+        RNG.integers(-3, 4, (1500, 50)) * (RNG.random((1500, 50)) < 0.3),
+        np.arange(1500) % 2,
+    )
+    problem = vr.logistic(scipy.sparse.csr_array(A.astype(float)), labels, l2=0.1)
+    found, expected = (
+        vr.run(p, vr.SAGA(), KEY, steps=99, points=1)[0].x
+        for p in (problem, vr.logistic(A, labels, l2=0.1))
+    )
+    assert mirrored(problem, alone=True).X.rows.values.dtype == np.int8
+    np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
 @pytest.mark.parametrize("length", [7, 8, 31, 32, 47, 128, 129, 1000, 4095, 5000])
 def test_a_sum_in_a_kernel_takes_each_term_once(length):
     terms = RNG.integers(1, 2**30, length).astype(float)

@@ -18,6 +18,7 @@ from vrjax.methods.adapter import as_method
 from vrjax.methods.parts import inspection
 from vrjax.methods.parts.base import State
 from vrjax.problems.base import Problem
+from vrjax.problems.mirrored import mirrored
 
 
 @spelled
@@ -69,6 +70,8 @@ def run(
     starts = _starts(problem, method, state, start, steps)
     where = _xla.placement(arguments)
     with jax.transfer_guard("allow"):  # A method's settings are Python numbers.
+        if where == "cpu" and method.samples_per_step:
+            arguments = (mirrored(problem, alone=True), *arguments[1:])
         state, trace = _run(*arguments, *starts, tuple(recorded.tolist()), where)
     return state, trace | {"steps": recorded}
 

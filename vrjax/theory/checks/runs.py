@@ -28,7 +28,7 @@ Records = dict[str, np.ndarray]  # By name, with axes for the run and for the re
 AT_ONCE = 2**21  # Numbers in a block's states, and in the arrays that measuring them takes.
 KEPT_RUNS = 2
 WAITS = 70  # What a step's scalars and indices add to it in unoptimised code, in operations.
-IN_CACHE = 2**19  # Numbers in an array of a measurement. Larger ones are mapped afresh each time.
+IN_CACHE = 2**20  # Numbers in an array of a measurement. Larger ones are mapped afresh each time.
 LANES_FROM = 2**21  # Steps in all. A check runs once, so fewer do not repay the longer compilation.
 
 
