@@ -19,7 +19,7 @@ from sklearn.linear_model import LogisticRegression
 
 import vrjax as vr
 from experiments import by_hand
-from experiments.common import dataset, machine, race, strength
+from experiments.common import dataset, dense_classes, machine, race, strength
 from vrjax.drivers.sweeping.lanes import cores
 
 Rows = Iterator[tuple[str, str]]
@@ -80,6 +80,8 @@ def numba_saga() -> Any:
 def sweeps() -> Rows:
     for name, dense, seeds, passes in (
         ("heart_scale", True, 256, 40),
+        ((2000, 50), True, 64, 40),
+        ((5000, 123), True, 64, 10),
         ("a9a", True, 16, 3),
         ("a9a", False, 32, 5),
         ("mushrooms", False, 32, 10),
@@ -87,9 +89,13 @@ def sweeps() -> Rows:
         yield from _sweep(name, dense, seeds, passes)
 
 
-def _sweep(name: str, dense: bool, seeds: int, passes: int) -> Rows:
-    X, y, label = dataset(name)
-    X, steps = X.toarray() if dense else X, passes * len(y)
+def _sweep(name: str | tuple[int, int], dense: bool, seeds: int, passes: int) -> Rows:
+    if isinstance(name, str):
+        X, y, label = dataset(name)
+        X = X.toarray() if dense else X
+    else:
+        (X, y), label = dense_classes(*name), f"{name[0]:,} × {name[1]}"
+    steps = passes * len(y)
     problem, small = vr.logistic(X, y, l2=1e-3), len(y) < 1000
     label = f"SAGA sweep, {seeds} seeds × {passes} passes, {'dense' if dense else 'sparse'} {label}"
 
@@ -119,7 +125,13 @@ def _sweep(name: str, dense: bool, seeds: int, passes: int) -> Rows:
 
 
 def passes() -> Rows:
-    for name, dense in (("a9a", True), ("a9a", False), ("w8a", False), ("farm-ads", False)):
+    for name, dense in (
+        ("a9a", True),
+        ("a9a", False),
+        ("w8a", False),
+        ("mushrooms", False),
+        ("farm-ads", False),
+    ):
         X, y, label = dataset(name)
         X, n = X.toarray() if dense else X, len(y)
         levels = {"l2": 1 / n} if dense else {"l2": 1 / n, "l1": np.abs(X.T @ y).max() / (200 * n)}

@@ -38,23 +38,23 @@ class Mirrored(Sparse):
         return self.rows is not None or super().narrow
 
     def dots(self, rows: Array, *vectors: Any, **options: Any) -> Array:
-        dense = self.rows if _xla.in_kernel() else None
-        return (dense or super()).dots(rows, *vectors, **options)
+        if self.rows and _xla.in_kernel():
+            return self.rows.dots(rows, *vectors, **options)
+        return super().dots(rows, *vectors, **options)
 
     def add(self, rows: Array, vectors: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-        dense = self.rows if _xla.in_kernel() else None
-        return (dense or super()).add(rows, vectors, weights)
+        if self.rows and _xla.in_kernel():
+            return self.rows.add(rows, vectors, weights)
+        return super().add(rows, vectors, weights)
 
     def matvec(self, v: Array) -> Array:
-        dense = None if _xla.in_kernel() else self.whole
-        return (dense or super()).matvec(v)
+        return self.whole.matvec(v) if self.whole and not _xla.in_kernel() else super().matvec(v)
 
     def rmatvec(self, w: Array) -> Array:
-        dense = None if _xla.in_kernel() else self.whole
-        return (dense or super()).rmatvec(w)
+        return self.whole.rmatvec(w) if self.whole and not _xla.in_kernel() else super().rmatvec(w)
 
     def touch(self, rows: Array) -> Array:
-        return (self.rows or super()).touch(rows)
+        return self.rows.touch(rows) if self.rows else super().touch(rows)
 
 
 def _fields(X: Sparse) -> dict[str, Any]:
