@@ -49,7 +49,7 @@ LEVELS = [
     ["tracing"],
     ["problems"],
     ["data"],
-    ["_xla"],
+    ["_xla", "checker"],
 ]
 LEVEL = {room: k for k, rooms in enumerate(LEVELS) for room in rooms}
 FAMILIES = ("methods.coordinate", "methods.stochastic", "methods.full_gradient")
@@ -93,7 +93,7 @@ def test_imports_point_down(graph):
     wrong = []
     for module, imported in graph.items():
         own = room_of(module)
-        for room in set(map(room_of, imported - {"vrjax.report.classes"})) - {own, None}:
+        for room in set(map(room_of, imported)) - {own, None}:
             if LEVEL[room] <= LEVEL.get(own, len(LEVELS)) or (own in FAMILIES and room == "_xla"):
                 wrong.append((module, room))
     assert wrong == []

@@ -77,7 +77,7 @@ def test_no_rate_is_status_1(rate):
         ("gd --over step_size x", "then numbers"),
         ("gd --over step_size", "non-empty"),
         ("gd --step-size 1 2 --over c 0.1", "one setting"),
-        ("gd --out here", "sweep"),
+        ("gd --l2 1", "give --data"),
         ("gd --mu 2", "exceeds L"),
     ],
 )

@@ -118,7 +118,8 @@ def exchange(
     For when a `Table` cannot be used, as the batch size is not known in advance. The write is
     made to wait for the read, and the extra index keeps XLA from repeating that read later.
     """
-    old = array.at[jnp.append(indices, 0)].get(mode="fill", fill_value=jnp.nan)[:-1]
+    read = indices if is_read() else jnp.append(indices, 0)
+    old = array.at[read].get(mode="fill", fill_value=jnp.nan)[: len(indices)]
     return array.at[jnp.where(written, indices, len(array))].set(new + 0 * old, mode="drop"), old
 
 

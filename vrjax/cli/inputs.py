@@ -11,7 +11,7 @@ import vrjax as vr
 from vrjax._errors import InputError, unknown
 from vrjax._types import Data
 from vrjax.cli.commands import plain_warnings
-from vrjax.cli.options import READ_OPTIONS
+from vrjax.cli.options import PROBLEM_OPTIONS, READ_OPTIONS
 from vrjax.data import load_with
 from vrjax.methods import Method
 from vrjax.problems.linear import LinearModel
@@ -22,6 +22,15 @@ MOST_CLASSES = 20  # Whole-number labels with more values than this are taken as
 def file_problem(arguments: Namespace) -> tuple[LinearModel, str]:
     """The file's problem, and a line that says how the file was understood."""
     return problem_with_names(arguments)[:2]
+
+
+def optional_problem(arguments: Namespace, advice: str) -> tuple[LinearModel | None, str]:
+    """`file_problem`, for a command that can do without a file."""
+    if arguments.file is not None:
+        return file_problem(arguments)
+    if given := [f"--{name}" for name in PROBLEM_OPTIONS if getattr(arguments, name)]:
+        raise InputError(f"{given[0]} describes a file's problem: {advice}")
+    return None, ""
 
 
 def problem_with_names(arguments: Namespace) -> tuple[LinearModel, str, Sequence[str | int]]:

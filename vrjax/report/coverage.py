@@ -8,7 +8,7 @@ from vrjax.theory.proofs.worst_case import OUT_OF_REACH, WorstCase
 
 LEGEND = (
     "The verdict for every function of the theorem's class, over the steps and samples that it "
-    "states, from a semidefinite programme with a numerical certificate."
+    "states, with a proof in exact arithmetic that `vrjax check` accepts."
 )
 
 
@@ -46,8 +46,9 @@ def table(results: Sequence[WorstCase]) -> str:
     return "\n".join(rows)
 
 
-def fields(found: WorstCase) -> dict[str, Any]:
-    """The result for JSON. A counterexample comes with the code that builds it."""
+def fields(found: WorstCase, certificate: str | None) -> dict[str, Any]:
+    """The result for JSON, with its certificate's file, or the code of its counterexample."""
     names = [field.name for field in dataclasses.fields(found) if field.name[0] != "_"]
     names += ["attained", "code"] * (found.verdict == "violated")
-    return {name: getattr(found, name) for name in names if name not in ("theorem", "label")}
+    own = {name: getattr(found, name) for name in names if name not in ("theorem", "label")}
+    return own | {"certificate": certificate}

@@ -46,7 +46,7 @@ def _figure(report: Report, image: bytes) -> str:
 
 
 def _section(
-    k: int, report: Report, figure: bytes | None, problem: str, found: WorstCase | None
+    k: int, report: Report, figure: bytes | None, problem: str, found: WorstCase | None, proof: str
 ) -> str:
     facts = {
         "Statement": report.statement,
@@ -61,7 +61,10 @@ def _section(
         "Over its class": coverage.lines(found) if found else "",
     }
     heading = f"<h2>{escape(report.theorem)}: {_verdict(report)}</h2>"
-    body = markup.definitions(facts) + ("" if figure is None else _figure(report, figure))
+    link = f'<p>Its proof: <a href="{escape(proof)}">{escape(proof)}</a></p>' * bool(proof)
+    body = f"<div>{markup.definitions(facts)}{link}</div>" + (
+        "" if figure is None else _figure(report, figure)
+    )
     return f'<section id="t{k}">{heading}<div class="beside">{body}</div></section>'
 
 
@@ -71,8 +74,9 @@ def page(
     figures: Mapping[str, bytes],
     facts: Mapping[str, str] | None = None,
     classes: Mapping[str, WorstCase] | None = None,
+    proofs: Mapping[str, str] | None = None,
 ) -> str:
-    """The page. `facts` are lines for its head, and `classes` has each theorem's worst case."""
+    """The page, with `facts` in its head, and each theorem's worst case and certificate's file."""
     classes = classes or {}
     extra = {"over its class": coverage.LEGEND} if classes else {}
     rows = []
@@ -97,6 +101,7 @@ def page(
             figures.get(report.theorem),
             report.problem if problem else "",
             classes.get(report.theorem),
+            (proofs or {}).get(report.theorem, ""),
         )
         for k, report in enumerate(reports)
     ]

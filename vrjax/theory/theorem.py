@@ -14,9 +14,8 @@ from vrjax import _checks
 from vrjax._errors import InputError
 from vrjax._tree import Boxed, Node, static
 from vrjax._types import AnyMethod, AnyState, Params, Scalar
-from vrjax.drivers.running import protocol
-from vrjax.problems.base import Problem
-from vrjax.theory.defaults import filled_in
+from vrjax.methods.adapter import as_method, is_method
+from vrjax.problems.base import FEATURES, Problem
 
 
 class Setting(Node):
@@ -43,7 +42,7 @@ class Setting(Node):
     @property
     def method(self) -> AnyMethod:
         """The method, with the value in use for each setting that was left as None."""
-        return filled_in(self.boxed.open(), self.problem, self.initial)
+        return as_method(self.boxed.open()).in_use(self.problem, self.initial)
 
     def gap(self, x: Params) -> Array:
         """F(x) − F*.
@@ -146,7 +145,8 @@ class Theorem:
         statement: the claim in words, for reports.
         label: the quantity in symbols, for the axis of a figure.
         needs: features of the problem, by default none: "samples", "smoothness" (convex too),
-            "lipschitz gradient" (convex or not), "strong convexity", "strongly convex samples",
+            "lipschitz gradient" (convex or not), "lipschitz", "strong convexity",
+            "strongly convex samples", "polyak-lojasiewicz", "interpolation", "bounded variance",
             "no penalty", "finite penalty", "separable", "quadratic" or "dual".
         instance: builds the problem that `vrjax verify` takes when it is given no file. The
             report's `ratio` says how tight the claim is there.
@@ -232,9 +232,9 @@ class Theorem:
             given: a method in place of the theorem's own, by default none.
         """
         method = self.method if given is None else given
-        if callable(method) and not protocol.is_method(method):
+        if callable(method) and not is_method(method):
             method = method(problem)
-        protocol.check_method(method, "verify(problem, theorem, method=...)")
+        as_method(method, "verify(problem, theorem, method=...)")
         return self.adapt(method) if self.adapt else method
 
     def conditions(self, s: Setting) -> Iterator[Hypothesis]:
@@ -269,15 +269,4 @@ class Theorem:
 _CLAIM = {"quantity", "bound", "rate", "run_bound", "hypotheses", "needs", "period", "method"}
 _ALTERED = "Altered from a claim whose source is: "
 
-NEEDS = {
-    "samples": "f is a sum over samples",
-    "smoothness": "f is convex and smooth",
-    "lipschitz gradient": "∇f is Lipschitz, and f may be non-convex",
-    "strong convexity": "μ > 0",
-    "strongly convex samples": "every fᵢ is μ-strongly convex",
-    "no penalty": "h = 0",
-    "finite penalty": "h is finite",
-    "separable": "h is separable",
-    "quadratic": "f is quadratic",
-    "dual": "a linear model with l2 > 0",
-}
+NEEDS = {name: meaning for name, meaning in FEATURES.items() if name not in ("gradient", "columns")}

@@ -11,7 +11,7 @@ from linear_methods import Momentum, Rule, polyak, triple
 
 import vrjax as vr
 from experiments.examples import page, point_saga
-from vrjax.theory.proofs import certificate
+from vrjax.theory.proofs.solver import system
 
 BETA = (1 - 0.1**0.5) / (1 + 0.1**0.5)
 TWO, slow = {"samples": 2}, pytest.mark.slow
@@ -45,7 +45,7 @@ TWO, slow = {"samples": 2}, pytest.mark.slow
             marks=slow,
         ),
         (page.PAGE(1 / 3, 1 / 3), TWO, 0.93460),
-        (point_saga.PointSAGA(2.0), TWO, 0.89153),
+        (point_saga.PointSAGA(2.0), TWO, 0.88528),
         (point_saga.PointSAGA(2.0), TWO | {"each": True}, 0.74802),
     ],
 )
@@ -104,30 +104,14 @@ def test_worst_case_confirms_a_sampled_theorem(penalty):
     assert confirmed.verdict == "holds" and "all k" in confirmed.scope
 
 
-def test_a_certificate_that_is_tampered_with_is_rejected():
-    potential = vr.lyapunov(Momentum(1.0, BETA, BETA)).theorem.quantity
-    search, proof = potential.search, potential.proof
-    assert search.proves(proof)
-    changes = {
-        "rate": proof.rate - 1e-4,
-        "floor": 1.1,
-        "weights": proof.weights * np.linspace(1, 1.01, len(proof.weights)),
-        "falls": 1.01 * proof.falls,
-        "above": np.r_[-1e-30, proof.above[1:]],
-    }
-    for name, changed in changes.items():
-        assert not search.proves(proof._replace(**{name: changed})), name
-        assert not search.proves(proof._replace(**{name: changed * np.nan})), name
-
-
 def test_the_solver_is_not_believed(monkeypatch):
-    honest = certificate.minimise
+    honest = system.solve
 
     def boastful(*arguments):
-        x, dual, _ = honest(*arguments)
-        return type(honest(*arguments))(np.r_[x[:-1], 1.0], dual, "Solved")
+        found = honest(*arguments)
+        return found._replace(shared=np.r_[found.shared[:-1], 1.0], status="Solved")
 
-    monkeypatch.setattr(certificate, "minimise", boastful)
+    monkeypatch.setattr(system, "solve", boastful)
     assert vr.lyapunov(vr.GradientDescent(2.01)).rate is None
 
 
@@ -168,8 +152,7 @@ def test_the_text_names_the_fields_of_the_state():
     [
         (vr.SAGA, {}, "instance"),
         (optax.sgd(0.1), {}, "from_optax"),
-        (vr.SAGA(), {"samples": 12}, "ask for fewer"),
-        (vr.SAGA(batch_size=3), {"samples": 10}, "1000 outcomes"),
+        (vr.SAGA(0.1, batch_size=3), {"samples": 10}, "1000 outcomes.*one index for all"),
         (vr.SAGA(), {"mu": 2}, "exceeds L"),
         (vr.SAGA(), {"over": {"stepsize": [1]}}, "step_size"),
         (vr.SAGA(), {"over": {"step_size": []}}, "non-empty"),

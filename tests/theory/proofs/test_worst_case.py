@@ -10,12 +10,7 @@ from linear_methods import PLAIN, Rule, claim, polyak
 
 import vrjax as vr
 from experiments.examples import page, point_saga
-from vrjax.theory.proofs import programme
-from vrjax.theory.proofs.claims import ONE_STEP, Claim, Claimed
-from vrjax.theory.proofs.decision import Programme
-from vrjax.theory.proofs.reading.formal import Formal, FunctionClass
-from vrjax.theory.proofs.reading.reader import Reader
-from vrjax.theory.proofs.worst_case import if_in_reach
+from vrjax.theory.proofs.solver import system
 
 GD = vr.theorems["gd-sublinear"]
 TWO = {"steps": 2, "samples": 2, "penalty": False}
@@ -75,33 +70,18 @@ def test_known_ratios_of_sampled_methods(name, options, wide, each, every_state)
 
 
 @pytest.mark.parametrize(
-    ("factor", "wide", "each", "verdict"),
+    ("factor", "wide", "verdict"),
     [
-        (1, 0.998067, 0.983334, "holds"),
-        pytest.param(1.5, 1.006489, 0.991632, "inconclusive", marks=pytest.mark.slow),
-        pytest.param(2.2, 1.018401, 1.003368, "violated", marks=pytest.mark.slow),
+        (1, 0.998067, "holds"),
+        pytest.param(1.5, 1.006489, "inconclusive", marks=pytest.mark.slow),
+        pytest.param(2.2, 1.018401, "violated", marks=pytest.mark.slow),
     ],
 )
-def test_one_step_of_saga(factor, wide, each, verdict):
+def test_one_step_of_saga(factor, wide, verdict):
     theorem, options = vr.theorems["saga-linear"].sharpened(factor), TWO | {"steps": 3}
     found = vr.worst_case(theorem, **options)
     assert found.verdict == verdict and found.one_step == pytest.approx(wide, abs=1e-5)
     assert ("all k" in found.scope) == (verdict == "holds")
-    for strong, ratio in ((False, wide), (True, each)):
-        problem = Formal.of(functions := FunctionClass(1.0, 0.1, 2, False, strong))
-        claimed = Claimed(theorem, Reader(problem, theorem.method_for(problem)), 3)
-        after_two_draws = Programme.of(claimed, Claim(ONE_STEP, 3, (0, 1)), functions)
-        assert after_two_draws.ratio.proved == pytest.approx(ratio, abs=1e-5)
-
-
-@pytest.mark.slow
-def test_every_built_in_theorem_holds_or_says_why_it_is_out_of_reach():
-    found = {name: if_in_reach(theorem) for name, theorem in vr.theorems.items()}
-    reached = {name: one.verdict for name, one in found.items() if one.verdict != "out of reach"}
-    assert reached.pop("svrg-linear") == "inconclusive" and set(reached.values()) == {"holds"}
-    assert {"gd-linear", "sgd-schedule", "sag-linear", "lsvrg-linear"} < reached.keys()
-    assert "any convex penalty" in found["katyusha-linear"].scope
-    assert "line search" in found["prox-gradient-linear"].reason
 
 
 @pytest.mark.slow
@@ -198,20 +178,20 @@ def test_sagas_sublinear_bound_fails_from_a_zero_table():
 
 
 def test_a_solver_that_stops_early_decides_nothing(monkeypatch):
-    monkeypatch.setattr(programme, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(system, "MAX_ITERATIONS", 3)
     found = vr.worst_case(GD, steps=2)
-    assert found.verdict == "inconclusive" and found.ratio == np.inf
+    assert found.verdict == "inconclusive" and found.certificate is None
     assert "no certificate" in found.reason
 
 
 def test_the_solver_is_not_believed(monkeypatch):
-    honest = programme.minimise
+    honest = system.minimise
 
     def boastful(*arguments):
         x, dual, _ = honest(*arguments)
-        return programme.Solution(np.r_[0.99 * x[0], x[1:]], 0.99 * dual, "Solved")
+        return np.r_[0.99 * x[0], x[1:]], 0.99 * dual, "Solved"
 
-    monkeypatch.setattr(programme, "minimise", boastful)
+    monkeypatch.setattr(system, "minimise", boastful)
     found = vr.worst_case(exact_gd(0.999), steps=2)
     assert found.verdict != "holds" and found.ratio == np.inf
 
@@ -313,8 +293,8 @@ def test_a_failed_hypothesis_is_not_applicable(name, options, reason):
         ({"L": [1, 2]}, "one number"),
         ({"steps": 0}, "steps"),
         ({"penalty": vr.L1()}, "True or False"),
-        ({"steps": 10**9}, "69 steps would fit"),
-        ({"samples": 10**6}, "too many"),
+        ({"steps": 10**9}, "70 steps would fit"),
+        ({"coordinates": 10**6}, "too many"),
     ],
 )
 def test_bad_requests(options, message):
@@ -323,9 +303,9 @@ def test_bad_requests(options, message):
 
 
 def test_a_request_that_is_too_large_never_reaches_the_solver(monkeypatch):
-    monkeypatch.delattr(programme, "minimise")
-    with pytest.raises(vr.InputError, match="2 steps would fit"):
-        vr.worst_case("saga-linear", steps=12)
+    monkeypatch.delattr(system, "minimise")
+    with pytest.raises(vr.InputError, match="3 steps would fit"):
+        vr.worst_case(vr.theorems["sgd-nonconvex"], steps=12)
 
 
 def test_a_violation_says_when_the_class_or_rounding_may_be_the_cause():

@@ -1,6 +1,7 @@
 """`vrjax rate`."""
 
 import dataclasses
+import math
 from argparse import Namespace
 
 import vrjax as vr
@@ -8,41 +9,55 @@ from vrjax._errors import InputError
 from vrjax._types import AnyMethod
 from vrjax.cli import own
 from vrjax.cli.commands import show
-from vrjax.cli.inputs import named_method
+from vrjax.cli.inputs import named_method, optional_problem
 from vrjax.cli.output import Output
-from vrjax.theory.proofs.lyapunov import Rate, with_setting
+from vrjax.methods.adapter import as_method
+from vrjax.problems.base import Problem
+from vrjax.theory.proofs.lyapunov import Rate, shown, with_setting
 
-FIGURE = "rate.png"
+FIGURE, CERTIFICATE = "rate.png", "rate.certificate.json"
+CLASS_OPTIONS = ("L", "mu", "samples", "coordinates", "penalty", "each")
 
 
 def run(arguments: Namespace) -> int:
     method, over = _method(arguments.method), _over(arguments)
     if arguments.step_size and "step_size" not in over:
         method = with_setting(method, "step_size", arguments.step_size[0])
-    if arguments.out and not over:
-        raise InputError("--out is for the figure of a sweep: give several step sizes, or --over")
-    out = Output(arguments.out, [FIGURE]) if arguments.out else None
-    options = {name: getattr(arguments, name) for name in ("L", "mu", "samples", "penalty", "each")}
+    out = Output(arguments.out, [CERTIFICATE, *[FIGURE] * bool(over)]) if arguments.out else None
+    options = {name: getattr(arguments, name) for name in CLASS_OPTIONS}
+    problem, note = optional_problem(arguments, "give --data")
+    if problem is not None and (given := [k for k, v in options.items() if v not in (None, False)]):
+        raise InputError(f"--data gives the class, so leave out --{given[0]}")
     try:
-        found = vr.lyapunov(method, over=over or None, **options)
+        found = vr.lyapunov(
+            method, over=over or None, problem=problem, rate=arguments.rate, **options
+        )
     except InputError:
         raise
     except Exception as error:  # Status 1 would say that there is no rate.
-        if not own.is_own(arguments.method):
-            raise
-        first = str(error).strip().split("\n")[0]
-        raise InputError(f"{arguments.method}: {type(error).__name__}: {first}") from error
-    note = ""
-    if out:
+        raise own.slip([arguments.method], error) from error
+    notes, passes = [note], None if problem is None else _passes(found, problem)
+    if out and found.certificate:
+        notes.append(f"Certificate: {out.save(CERTIFICATE, found.certificate.save)}")
+    if out and over:
         from vrjax.report.plots import png
 
-        note = f"Figure: {out.write(FIGURE, png(found.plot()))}"
-    fields = {
-        f.name: getattr(found, f.name) for f in dataclasses.fields(found) if f.name != "theorem"
-    }
-    fields["V"] = found.theorem and str(found.theorem.quantity)
-    show(arguments, {"version": 1} | fields, f"{_table(found)}{found}", note)
+        notes.append(f"Figure: {out.write(FIGURE, png(found.plot()))}")
+    names = [f.name for f in dataclasses.fields(found) if f.name not in ("theorem", "certificate")]
+    fields = {name: getattr(found, name) for name in names}
+    fields |= {"V": found.theorem and str(found.theorem.quantity), "passes_per_tenfold": passes}
+    claim, _, rest = str(found).partition("\n")
+    gain = f"\nOn this problem, {passes:.3g} passes gain a factor of ten." if passes else ""
+    show(arguments, {"version": 1} | fields, f"{_table(found)}{claim}{gain}\n{rest}", *notes)
     return int(found.rate is None)
+
+
+def _passes(found: Rate, problem: Problem) -> float | None:
+    """The passes in which ρᵏ falls tenfold."""
+    if not (found.rate and found.theorem):
+        return None
+    cost = as_method(found.theorem.method_for(problem)).mean_cost(problem)
+    return float(cost) * math.log(0.1) / math.log(found.rate)
 
 
 def _method(word: str) -> AnyMethod:
@@ -70,7 +85,10 @@ def _over(arguments: Namespace) -> dict[str, list[float]]:
 def _table(found: Rate) -> str:
     if found.values is None or found.rates is None:
         return ""
-    rates = (f"{rate:.5f}" if rate < 1 else "none" for rate in found.rates)
+    rates = (
+        (f"{rate:.5f}" if rate < 0.99 else shown(rate)) if rate < 1 else "none"
+        for rate in found.rates
+    )
     rows = [
         (found.setting, "rate"),
         *zip((f"{value:g}" for value in found.values), rates, strict=True),

@@ -5,7 +5,6 @@ import contextlib
 import hashlib
 import re
 import shlex
-import traceback
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,12 +15,10 @@ import vrjax as vr
 from vrjax._errors import InputError
 from vrjax.cli import own
 from vrjax.cli.commands import as_json, memory_limit, show
-from vrjax.cli.inputs import file_problem
-from vrjax.cli.options import PROBLEM_OPTIONS
+from vrjax.cli.inputs import optional_problem
 from vrjax.cli.output import Output
 from vrjax.drivers.running.progress import progress
 from vrjax.drivers.sweeping.lanes import cores
-from vrjax.problems.base import Problem
 from vrjax.report import coverage, text
 from vrjax.theory.catalogue import lookup
 from vrjax.theory.checks.report import Report
@@ -36,10 +33,18 @@ def run(arguments: Namespace) -> int:
     theorems = named_theorems(words)
     if not 0 <= arguments.key < 2**32:
         raise InputError(f"--key must be a whole number from 0 to {2**32 - 1}")
-    problem, note, subject = _problem(arguments)
+    problem, note = optional_problem(arguments, "name a file")
+    subject = "" if problem is None else Path(arguments.file).name
     images = dict(zip((theorem.name for theorem in theorems), _images(theorems), strict=True))
-    out = Output(arguments.out, ["report.html", "report.json", *images.values()])
+    proofs = {name: image[:-3] + "certificate.json" for name, image in images.items()}
+    proofs = proofs if arguments.worst_case else {}
+    out = Output(arguments.out, ["report.html", "report.json", *images.values(), *proofs.values()])
     classes = _over_classes(words, theorems) if arguments.worst_case else {}
+    for name, found in classes.items():
+        if found.certificate:
+            out.save(proofs[name], found.certificate.save)
+        else:
+            del proofs[name]
     if problem is None:
         theorems = [_with_instance(theorem, classes.get(theorem.name)) for theorem in theorems]
     options = {"seeds": arguments.seeds, "steps": arguments.steps} | memory_limit(arguments)
@@ -65,10 +70,10 @@ def run(arguments: Namespace) -> int:
         pool.shutdown(wait=False, cancel_futures=True)
     results = [{"version": 1} | text.plain(report) for report in reports]
     for result, found in zip(results, classes.values(), strict=False):
-        result["worst_case"] = text.plain(coverage.fields(found))
+        result["worst_case"] = text.plain(coverage.fields(found, proofs.get(found.theorem)))
     out.write("report.json", as_json(results).encode())
     title = f"Theorems checked on {subject or 'their own instances'}"
-    html = page.page(title, reports, figures, _facts(arguments, note), classes)
+    html = page.page(title, reports, figures, _facts(arguments, note), classes, proofs)
     path = out.write("report.html", html.encode(errors="replace"))
     tables = [text.table(reports)] + [coverage.table(list(classes.values()))] * bool(classes)
     show(arguments, results, "\n\n".join(tables), note, f"Figures and statements: {path}")
@@ -113,15 +118,6 @@ def named_theorems(words: Sequence[str]) -> list[Theorem]:
     return theorems
 
 
-def _problem(arguments: Namespace) -> tuple[Problem | None, str, str]:
-    """The file's problem, a line that says how it was read, and its name."""
-    if arguments.file is not None:
-        return *file_problem(arguments), Path(arguments.file).name
-    if given := [f"--{name}" for name in PROBLEM_OPTIONS if getattr(arguments, name)]:
-        raise InputError(f"{given[0]} describes a file's problem: name a file")
-    return None, "", ""
-
-
 def _images(theorems: list[Theorem]) -> list[str]:
     """A file name for each theorem's figure. A user's name may hold anything, a slash too."""
     names: list[str] = []
@@ -140,17 +136,7 @@ def _blaming(word: str) -> Iterator[None]:
     except Exception as error:
         if not own.is_own(word):
             raise
-        raise _slip(word, error) from error
-
-
-def _slip(word: str, error: Exception) -> InputError:
-    """An error in a user's theorem, with its line. Status 1 would say that it is violated."""
-    file = Path(word.rpartition(":")[0]).resolve()
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if frame.filename == str(file)]
-    kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-    first = str(error).strip().split("\n")[0]
-    return InputError(f"{word}{f', line {lines[-1]}' if lines else ''}: {kind}{first}")
+        raise own.slip([word], error) from error
 
 
 def _facts(arguments: Namespace, note: str) -> dict[str, str]:

@@ -52,6 +52,8 @@ def bregman(y: Probe, T: Probe, L: Array) -> Array:
     """
     move = T.x - y.x
     by_values = T.value - y.value - dot(y.grad, move)
+    if _xla.is_read():  # A proof is about exact arithmetic.
+        return by_values
     by_gradients = dot(T.grad - y.grad, move) / 2
     noise = 16 * _eps(move) * (jnp.abs(y.value) + L * dot(y.x, y.x))
     return jnp.where(jnp.abs(by_values - by_gradients) <= noise, by_gradients, by_values)
@@ -61,6 +63,8 @@ def _is_rounding(
     excess: Array, problem: Problem, y: Probe, T: Probe, L: Array, thorough: Array | bool = True
 ) -> Array:
     """Whether `excess` is within the rounding error of ⟨∇f(T) − ∇f(y), T − y⟩."""
+    if _xla.is_read():
+        return excess <= 0
     move = jnp.linalg.norm(T.x - y.x)
     excess -= 4 * _eps(move) * L * move * (jnp.linalg.norm(y.x) + move)
     excess -= 4 * y.x.size * jnp.finfo(move.dtype).tiny * jnp.maximum(L, 1)  # ‖T − y‖² underflows.

@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from vrjax._types import AnyState, Scalar
+from vrjax import _xla
+from vrjax._types import AnyMethod, AnyState, Scalar
 from vrjax.methods import FISTA, FastGradient, GradientDescent, Subgradient
 from vrjax.theory.catalogue import instances, papers
 from vrjax.theory.catalogue.terms import (
@@ -51,6 +52,12 @@ def _trials(s: Setting, k: Scalar) -> Array:
 
 def _subgradient_bound(s: Setting, state: AnyState) -> Array:
     return jnp.where(state.steps > 0, (R2(s) + state.squares) / (2 * state.steps), jnp.inf)
+
+
+def _scaled(method: AnyMethod) -> AnyMethod:
+    """A class without smoothness has no scale for a default step, so there the first is 1."""
+    unscaled = _xla.is_read() and isinstance(method, Subgradient) and method.step_size is None
+    return method.replace(step_size=lambda k: 1 / jnp.sqrt(k + 1.0)) if unscaled else method
 
 
 def _fast(s: Setting, **settings: Any) -> Iterator[Hypothesis]:
@@ -178,6 +185,7 @@ THEOREMS = [
         quantity=lambda s, state: s.gap(state.average),
         label="F(x̄) − F*",
         run_bound=_subgradient_bound,
+        adapt=_scaled,
         instance=instances.ramp(30),
         decay="sublinear",
     ),

@@ -48,6 +48,8 @@ def variance(s: Setting) -> Scalar:
     problem = s.problem
     if problem.n == 1:
         return 0.0
+    if known := getattr(problem, "variance", None):  # A class of functions, or one of its members.
+        return known() / s.method.batch_size
     if isinstance(problem, instances.Tilted):
         return noise_at_optimum(s) / s.method.batch_size
     if not isinstance(problem, LinearModel):
@@ -136,7 +138,7 @@ THEOREMS = [
         source=papers.variant(
             papers.UNIFIED, "it is the classical bound under a uniform bound on the variance"
         ),
-        needs=SUM + STRONG + PLAIN,
+        needs=(*SUM, *STRONG, *PLAIN, "bounded variance"),
         hypotheses=_bounded,
         bound=lambda s, k: (1 - gamma(s) * mu(s)) ** k * R2(s) + gamma(s) * variance(s) / mu(s),
         instance=instances.trough(0.05, 1e-3, 0, 1),
@@ -182,7 +184,7 @@ THEOREMS = [
             papers.NONCONVEX,
             "it is about the best step in place of a random one, and asks γ_k ≤ 1/L̄",
         ),
-        needs=(*SUM, "lipschitz gradient", *PLAIN),
+        needs=(*SUM, "lipschitz gradient", *PLAIN, "bounded variance"),
         hypotheses=_nonconvex,
         bound=nonconvex_bound,
         best=True,

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax._types import AnyState, Scalar
-from vrjax.drivers.running import protocol
 from vrjax.theory.theorem import Hypothesis, Setting
 
 SMOOTH = ("smoothness",)
@@ -19,7 +18,7 @@ DISTANCE: dict[str, Any] = {"quantity": lambda s, state: s.distance(state.x), "l
 
 
 def squared_gradient(s: Setting, state: AnyState) -> Array:
-    return (s.problem.df(protocol.point(s.problem, state)) ** 2).sum()
+    return (s.problem.df(s.problem.flat(state.x)) ** 2).sum()
 
 
 GRADIENT: dict[str, Any] = {"quantity": squared_gradient, "label": "‖∇f(x)‖²"}

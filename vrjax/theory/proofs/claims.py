@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
@@ -15,24 +16,25 @@ from vrjax._errors import InputError
 from vrjax._tree import Boxed
 from vrjax._types import AnyState
 from vrjax._xla.effort import Program
-from vrjax.drivers.running import protocol
+from vrjax.checker import Sum
 from vrjax.problems.base import Problem
+from vrjax.theory.proofs import stages
 from vrjax.theory.proofs.reading.formal import Formal, refuse
-from vrjax.theory.proofs.reading.oracle import Oracle
-from vrjax.theory.proofs.reading.reader import Reader, Tree
-from vrjax.theory.proofs.reading.symbols import Combination, Entry, Number, Unknown, value
-from vrjax.theory.proofs.recursion import Recursion
-from vrjax.theory.proofs.states import States
+from vrjax.theory.proofs.reading.reader import Reader
+from vrjax.theory.proofs.reading.symbols import Number, Unknown, symbolic
+from vrjax.theory.proofs.reading.transcript import Transcript
+from vrjax.theory.proofs.reading.trees import Tree
 from vrjax.theory.theorem import Setting, Theorem
 
 Path = tuple[int, ...]  # The number of each step's outcome.
-BOUND, ONE_STEP, RUN_BOUND = "the bound", "the rate", "the run's bound"
+QUANTITY, BOUND, ONE_STEP, RUN_BOUND = "the quantity", "the bound", "the rate", "the run's bound"
+_PYTHON = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class Claim(NamedTuple):
     """One inequality: the bound at step k, or one that is about the state after a `path`."""
 
-    name: str  # One of the three above, or an invariant's.
+    name: str  # One of the last three above, or an invariant's.
     k: int
     path: Path = ()
 
@@ -41,24 +43,10 @@ class Claim(NamedTuple):
         return f"{self.name} at step {self.k}{draws}"
 
 
-def claims(theorem: Theorem, outcomes: int, steps: int, period: int) -> Iterator[Claim]:
-    def paths(length: int) -> Iterator[Path]:
-        return itertools.product(range(outcomes), repeat=length)
-
-    for k in range(steps + 1):
-        judged = k % period == 0
-        if k and judged and (theorem.bound or theorem.rate):
-            yield Claim(BOUND, k)
-        if k and theorem.rate:
-            yield from (Claim(ONE_STEP, k, path) for path in paths(k - 1))
-        names = [RUN_BOUND] * bool(theorem.run_bound and judged) + list(theorem.invariants)
-        yield from (Claim(name, k, path) for name in names for path in paths(k))
-
-
 def _reading(theorem: Theorem, name: str) -> Callable[[Setting, Any], Any]:
     """The function of the setting and a state, or a step, that has this name."""
     own: dict[str, Any] = {
-        "the quantity": theorem.quantity,
+        QUANTITY: theorem.quantity,
         BOUND: theorem.promised,
         ONE_STEP: lambda s, _: theorem.rate(s),  # type: ignore[misc]
         RUN_BOUND: theorem.run_bound,
@@ -67,38 +55,143 @@ def _reading(theorem: Theorem, name: str) -> Callable[[Setting, Any], Any]:
     return lambda s, argument: jnp.asarray(read(s, argument), float)
 
 
+class Claimed:
+    """A theorem and its method, read on the formal problem, for runs of so many steps."""
+
+    def __init__(self, theorem: Theorem, reader: Reader, steps: int, period: int = 1) -> None:
+        self.theorem, self.reader, self.steps, self.period = theorem, reader, steps, period
+        self.first = reader.first(on := Transcript(reader.functions), on.unknown("x0"))
+        self.untraceable = False  # Whether the bound needs k as a Python number.
+        self.compiled: dict[str, Any] = {}  # For real runs.
+
+    @property
+    def odds(self) -> list[Fraction]:
+        return [Fraction(1)] if self.reader.deterministic else [p for _, p in self.reader.outcomes]
+
+    def at(self, k: int) -> Iterator[Claim]:
+        theorem, judged = self.theorem, k % self.period == 0
+
+        def paths(length: int) -> Iterator[Path]:
+            return itertools.product(range(len(self.odds)), repeat=length)
+
+        if judged and (theorem.bound or theorem.rate) and (k or not theorem.best):
+            yield Claim(BOUND, k)
+        if k and theorem.rate:
+            yield from (Claim(ONE_STEP, k, path) for path in paths(k - 1))
+        names = [RUN_BOUND] * bool(theorem.run_bound and judged) + list(theorem.invariants)
+        yield from (Claim(name, k, path) for name in names for path in paths(k))
+
+    @functools.cached_property
+    def _schedule(self) -> Tree:
+        own, longer = (self.reader.schedule(k) for k in (self.steps, 2 * self.steps + 1))
+        pairs = zip(own.arrays, longer.arrays, strict=True)
+        if any(not symbolic(a) and not np.array_equal(a, b[: len(a)]) for a, b in pairs):
+            refuse(self.reader.name, "makes draws that depend on the length of the run")
+        return own
+
+    def draw(self, k: int, outcome: int) -> Tree:
+        if self.reader.deterministic:
+            return self._schedule.row(k)
+        return self.reader.outcomes[outcome][0]
+
+    def setting(
+        self, problem: Problem, initial: AnyState, x0: Any, x_star: Any, low: Any
+    ) -> Setting:
+        return Setting(problem, Boxed.of(self.reader.given), initial, x0, x_star, low, self.steps)
+
+    def blind(self) -> Setting:
+        """The setting for hypotheses: what depends on the function is NaN, or raises an error."""
+        problem = self.reader.problem
+        return self.setting(problem, self.first.concrete(), problem.start, problem.start, np.nan)
+
+    def read(self, on: Transcript, name: str, argument: Tree | int, start: Any = None) -> Any:
+        """A function of the theorem. `start` is x0 and the first state, if it may read them."""
+        reader, first = self.reader, self.first
+        fixed = argument if isinstance(argument, int) and self.untraceable else None
+
+        def read(problem: Formal, x0: Any, x_star: Any, initial: AnyState, given: Any) -> Any:
+            # Settings keep their values, so that a claim may use Python and NumPy on them.
+            known = first.structure.flatten_up_to(first.concrete())
+            each = zip(jax.tree.leaves(initial), first.arrays, known, strict=True)
+            leaves = [a if a.ndim or symbolic(b) else c for a, b, c in each]
+            s = self.setting(
+                problem, first.structure.unflatten(leaves), x0, x_star, problem.F(x_star)
+            )
+            return _reading(self.theorem, name)(s, given if fixed is None else fixed)
+
+        x_star = on.entries(on.vector("x*"))
+        if start is None:
+            unknown = Unknown("reads the start")
+            hidden = [np.full(a.shape, unknown) if symbolic(a) else a for a in first.arrays]
+            start = np.full(len(x_star), unknown), first._replace(arrays=hidden)
+        given = Tree.leaf(argument, (), np.int64) if isinstance(argument, int) else argument
+        points = map(reader.vector, (start[0], x_star))
+        try:
+            found = reader.call((self, name, fixed), read, on, *points, start[1], given)
+        except _PYTHON:
+            if self.untraceable or not isinstance(argument, int):
+                refuse(name, "turns an array into a Python or NumPy number, so it cannot be traced")
+            self.untraceable = True
+            return self.read(on, name, argument, start)
+        pair = name in self.theorem.invariants
+        if found.avals[0].shape != (2,) * pair:
+            raise InputError(
+                f"{name} of a theorem must give {'two numbers' if pair else 'one number'}"
+            )
+        return found.arrays[0].tolist()
+
+
+def form(entry: Any, subject: str) -> Sum:
+    if isinstance(entry, Number):
+        return entry.terms
+    if isinstance(entry, Unknown):
+        kind = "a quadratic form in vectors plus a linear one in values"
+        refuse(subject, f"is not {kind}: it {entry.cause}")
+    if not isinstance(entry, Fraction | int):
+        raise InputError(f"{subject} of the theorem is {entry} on this class")
+    return Sum.of([((), entry)])
+
+
 class Run(abc.ABC):
     """Every path of a method from one start. A subclass says what a state and a number are."""
 
-    def __init__(self, claimed: "Claimed", first: Any) -> None:
-        self.claimed = claimed
-        self._states: dict[Path, Any] = {(): first}
+    def __init__(self, claimed: Claimed, first: Any) -> None:
+        self.claimed, self.states = claimed, dict[Path, Any]({(): first})
+        self._quantities: dict[Path, Any] = {}
 
     @abc.abstractmethod
-    def advance(self, state: Any, draw: Tree) -> Any: ...
+    def advance(self, state: Any, k: int, outcome: int) -> Any: ...
 
     @abc.abstractmethod
     def read(self, name: str, argument: Any) -> Any: ...
 
     def state(self, path: Path) -> Any:
-        if path not in self._states:
-            draw = self.claimed.draw(len(path) - 1, path[-1])
-            self._states[path] = self.advance(self.state(path[:-1]), draw)
-        return self._states[path]
+        known = next(k for k in range(len(path), -1, -1) if path[:k] in self.states)
+        for k in range(known, len(path)):
+            self.states[path[: k + 1]] = self.advance(self.states[path[:k]], k, path[k])
+        return self.states[path]
 
     def expected(self, path: Path, steps: int) -> Any:
         """The quantity's expectation, so many steps after `path`."""
-        if not steps:
-            return self.read("the quantity", self.state(path))
-        odds = enumerate(self.claimed.odds)
-        return sum(self.expected((*path, j), steps - 1) * p for j, p in odds)
+        odds, found = self.claimed.odds, 0
+        for rest in itertools.product(range(len(odds)), repeat=steps):
+            if (whole := path + rest) not in self._quantities:
+                self._quantities[whole] = self.read(QUANTITY, self.state(whole))
+            found += self._quantities[whole] * math.prod(odds[j] for j in rest if len(odds) > 1)
+        return found
 
     def sides(self, claim: Claim) -> tuple[list[Any], Any]:
         """The claim is that the least of the first is at most the second."""
         name, k, path = claim
         if name == BOUND:
+            try:
+                right = self.read(BOUND, k)
+            except (ArithmeticError, ValueError, IndexError) as error:
+                if k or isinstance(error, InputError):
+                    raise
+                right = math.inf  # A bound in Python that divides by k claims nothing at 0.
             steps = range(k) if self.claimed.theorem.best else [k]
-            return [self.expected((), t) for t in steps], self.read(BOUND, k)
+            return [self.expected((), t) for t in steps], right
         if name == ONE_STEP:
             return [self.expected(path, 1)], self.expected(path, 0) * self.read(ONE_STEP, 0)
         if name == RUN_BOUND:
@@ -107,151 +200,74 @@ class Run(abc.ABC):
         return [left], right
 
 
-class Claimed:
-    """A theorem and its method, read on the formal problem, for runs of so many steps."""
-
-    def __init__(self, theorem: Theorem, reader: Reader, steps: int) -> None:
-        self.theorem, self.reader, self.steps = theorem, reader, steps
-        self.odds = [1.0] if reader.deterministic else [p for _, p in reader.outcomes()]
-        self.first = FormalRun.from_any_start(self, Oracle(reader.problem.functions)).initial
-        self.untraceable = False  # Whether the bound needs k as a Python number.
-
-    @functools.cached_property
-    def _schedule(self) -> Tree:
-        own, longer = (self.reader.schedule(k) for k in (self.steps, 2 * self.steps + 1))
-        pairs = zip(own.arrays, longer.arrays, strict=True)
-        if any(a.dtype != object and not np.array_equal(a, b[: len(a)]) for a, b in pairs):
-            refuse(self.reader.name, "makes draws that depend on the length of the run")
-        return own
-
-    def draw(self, k: int, outcome: int) -> Tree:
-        if self.reader.deterministic:
-            return self._schedule.row(k)
-        return self.reader.outcomes()[outcome][0]
-
-    def setting(
-        self, problem: Problem, initial: AnyState, x0: Any, x_star: Any, f_star: Any
-    ) -> Setting:
-        method = Boxed.of(self.reader.method)
-        return Setting(problem, method, initial, x0, x_star, f_star, self.steps)
-
-    def blind(self) -> Setting:
-        """The setting for hypotheses: what depends on the function is NaN, or raises an error."""
-        problem = self.reader.problem
-        return self.setting(problem, self.first.concrete(), problem.start, problem.start, np.nan)
-
-
 class FormalRun(Run):
     """On the formal problem, where a state is a `Tree` and a number is a symbol."""
 
-    def __init__(self, claimed: Claimed, oracle: Oracle, x0: Entry, initial: Tree) -> None:
-        super().__init__(claimed, initial)
-        self.oracle, self.x0, self.initial = oracle, x0, initial
+    def __init__(self, claimed: Claimed, on: Transcript, first: Tree) -> None:
+        super().__init__(claimed, first)
+        self.on, self.given = on, dict[str, bool]()  # How each test so far came out.
 
     @classmethod
-    def from_any_start(cls, claimed: Claimed, oracle: Oracle) -> "FormalRun":
-        x0 = oracle.x_star + oracle.vector()
-        return cls(claimed, oracle, Combination(x0), claimed.reader.first(oracle, x0))
+    def from_any_start(cls, claimed: Claimed) -> "FormalRun":
+        on = Transcript(claimed.reader.functions)
+        return cls(claimed, on, claimed.reader.first(on, on.unknown("x0")))
 
-    def advance(self, state: Tree, draw: Tree) -> Tree:
-        reader = self.claimed.reader
-        state = reader.step(self.oracle, state, draw)
-        if isinstance(x := reader.point(self.oracle, state), Unknown):
-            refuse(reader.name, x.cause)
+    def advance(self, state: Tree, k: int, outcome: int) -> Tree:
+        reader, on = self.claimed.reader, self.on
+        state = reader.step(on, state, self.claimed.draw(k, outcome)).copy()
+        on.named(reader.point(on, state), f"x{k + 1}")
+        for slot in state.slots(reader.functions):
+            if not isinstance(v := stages.stored(on, state, slot), Unknown):
+                state.arrays[slot.leaf][slot.place] = on.entries(on.named(v, f"{slot.name}{k + 1}"))
         return state
 
     def read(self, name: str, argument: Tree | int) -> Any:
-        claimed, first = self.claimed, self.initial
-        fixed = argument if isinstance(argument, int) and claimed.untraceable else None
+        x0 = self.on.entries(self.on.vector("x*") + self.on.vector("x0"))
+        return self.claimed.read(self.on, name, argument, (x0, self.states[()]))
 
-        def read(problem: Formal, x0: Any, x_star: Any, initial: AnyState, given: Any) -> Any:
-            # Settings keep their values, so that a claim may use Python and NumPy on them.
-            pairs = zip(jax.tree.leaves(initial), first.arrays, strict=True)
-            leaves = [a if a.ndim or b.dtype.kind not in "fiub" else b[()] for a, b in pairs]
-            initial = first.structure.unflatten(leaves)
-            s = claimed.setting(problem, initial, x0, x_star, problem.F(x_star))
-            return _reading(claimed.theorem, name)(s, given if fixed is None else fixed)
-
-        points = map(Tree.vector, (self.x0, Combination(self.oracle.x_star)))
-        given = Tree.number(argument) if isinstance(argument, int) else argument
-        key = (name, fixed, claimed.steps)
-        try:
-            found = claimed.reader.call(key, read, self.oracle, *points, first, given)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            if claimed.untraceable or not isinstance(argument, int):
-                refuse(name, "turns an array into a Python or NumPy number, so it cannot be traced")
-            claimed.untraceable = True
-            return self.read(name, argument)
-        pair = name in claimed.theorem.invariants
-        if found.avals[0].shape != (2,) * pair:
-            wanted = "two numbers" if pair else "one number"
-            raise InputError(f"{name} of a theorem must give {wanted}")
-        return found.arrays[0].tolist()
-
-    def forms(self, claim: Claim) -> list[np.ndarray] | None:
-        """The rows of the claim's sides, the right one last. None if that one is infinite."""
+    def forms(self, claim: Claim) -> list[Sum] | None:
+        """The claim's sides, the right one last. None if it claims nothing."""
         lefts, right = self.sides(claim)
-        if right == math.inf:
+        undefined = isinstance(right, float) or getattr(right, "cause", "").startswith("overflows")
+        if right == math.inf or (undefined and claim == Claim(BOUND, 0)):
             return None
-        subject = claim.name if claim.name in self.claimed.theorem.invariants else "the quantity"
+        subject = claim.name if claim.name in self.claimed.theorem.invariants else QUANTITY
         return [*(form(left, subject) for left in lefts), form(right, claim.name)]
-
-
-class AnyStateRun(FormalRun):
-    """One step from the most general state that the method can be in, at any k."""
-
-    def __init__(self, claimed: Claimed) -> None:
-        recursion = Recursion(claimed.reader, whole=True)
-        oracle, rows, _ = States(recursion, recursion.functions).general(centred=False)
-        start, first = Unknown("reads the start"), claimed.first
-        arrays = [np.full(a.shape, start) if a.dtype == object else a for a in first.arrays]
-        super().__init__(claimed, oracle, start, first._replace(arrays=arrays))
-        state = recursion.state(rows[1 : 1 + len(recursion.slots)])
-        after = [self.advance(state, draw) for draw in recursion.draws]
-        self._states = {(): state, **{(k,): one for k, one in enumerate(after)}}
-
-
-def form(entry: Entry, subject: str) -> np.ndarray:
-    if isinstance(entry, Number):
-        return entry.row
-    if isinstance(entry, Unknown):
-        refuse(
-            subject,
-            f"is not a quadratic form in vectors plus a linear one in values: it {entry.cause}",
-        )
-    if not isinstance(entry, float | int) or not math.isfinite(entry):
-        raise InputError(f"{subject} of the theorem is {entry} on this class")
-    return entry * value(0)
 
 
 class RealRun(Run):
     """The compiled method itself, on a problem whose minimiser is known."""
 
     def __init__(self, claimed: Claimed, problem: Any) -> None:
-        method = claimed.reader.method
-        first = Program(lambda p: protocol.init(p, method, p.start)).quick(problem)
-        f_star = np.asarray(problem.heights).mean()
-        self.setting = claimed.setting(problem, first, problem.start, problem.x_star, f_star)
-        self._update = Program(lambda p, *rest: protocol.update(p, method, *rest)).quick
-        self._readings: dict[str, Any] = {}
+        self.claimed, method = claimed, claimed.reader.method
+        first = self._call("init", lambda p: method.first_state(p, p.start), problem)
+        low = np.asarray(problem.heights).mean()
+        self.setting = claimed.setting(problem, first, problem.start, problem.x_star, low)
         super().__init__(claimed, first)
 
-    def advance(self, state: AnyState, draw: Tree) -> AnyState:
-        return self._update(self.setting.problem, state, draw.typed())
+    def _call(self, name: str, fn: Callable[..., Any], *arguments: Any) -> Any:
+        compiled = self.claimed.compiled
+        try:
+            return compiled.setdefault(name, Program(fn).quick)(*arguments)
+        except _PYTHON:  # It uses Python or NumPy.
+            compiled[name] = fn
+            return fn(*arguments)
+
+    def advance(self, state: AnyState, k: int, outcome: int) -> AnyState:
+        draw = self.claimed.draw(k, outcome).typed()
+        method = self.claimed.reader.method
+        return self._call(
+            "update", lambda *all: method.update(*all), self.setting.problem, state, draw
+        )
 
     def read(self, name: str, argument: Any) -> Any:
-        read = _reading(self.claimed.theorem, name)
-        if name not in self._readings:
-            self._readings[name] = Program(lambda given: read(self.setting, given)).quick
-        try:
-            return np.asarray(self._readings[name](argument))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # It uses Python or NumPy.
-            self._readings[name] = functools.partial(read, self.setting)
-            return np.asarray(read(self.setting, argument))
+        found = self._call(f" {name}", _reading(self.claimed.theorem, name), self.setting, argument)
+        return np.asarray(found).tolist()
 
     def ratio(self, claim: Claim, noise: float) -> float:
         """The left side over the right, and above 1 only if it is larger by more than `noise`."""
         lefts, right = self.sides(claim)
-        left, right = float(np.min(lefts)), float(right)
+        left = float(np.min(lefts))
         ratio = left / right if right > 0 else math.inf * (left > right or -1)
-        return max(ratio if left > right + noise else min(ratio, 1), 0)
+        excess = left - right > noise + (1e-6 * -right if right < 0 else 0)
+        return max(ratio if excess else min(ratio, 1), 0) if ratio == ratio else 0.0

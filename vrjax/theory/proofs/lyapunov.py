@@ -1,25 +1,27 @@
 """A method's linear rate for all k, with its proof."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import jax
 import numpy as np
 
-from vrjax._errors import InputError, spelled, unknown
-from vrjax._tree import replace
+from vrjax import _checks
+from vrjax._errors import InputError, spelled
 from vrjax._types import AnyMethod
-from vrjax.drivers.running import protocol
+from vrjax.checker import number
 from vrjax.drivers.running.progress import progress
+from vrjax.methods.adapter import as_method, is_method
 from vrjax.problems.base import Problem
-from vrjax.theory.proofs.certificate import Search
-from vrjax.theory.proofs.potential import Potential, name_coordinates
-from vrjax.theory.proofs.reading.formal import Formal, FunctionClass
-from vrjax.theory.proofs.reading.reader import Reader
-from vrjax.theory.proofs.reading.symbols import TooLargeError
-from vrjax.theory.proofs.recursion import Recursion
-from vrjax.theory.proofs.states import States
+from vrjax.theory.classes.rationals import exact
+from vrjax.theory.proofs.certificate import Certificate, certified
+from vrjax.theory.proofs.potential import Potential, fingerprint
+from vrjax.theory.proofs.reading.reader import Reader, settled
+from vrjax.theory.proofs.scopes import Request, searches
+from vrjax.theory.proofs.verdicts import EXACTLY
 from vrjax.theory.theorem import Theorem
 
 CALL = "lyapunov(method)"
@@ -31,8 +33,8 @@ class Rate:
 
     Attributes:
         method: the method's name and settings.
-        rate: the smallest ρ < 1 that was proved, to 1e-5, so that E‖x_k − x*‖² ≤ ρᵏ·V₀. It is None
-            if there is none.
+        rate: the smallest ρ < 1 that was proved, so that E‖x_k − x*‖² ≤ ρᵏ·V₀, or None. 1 − ρ is
+            found to 0.1%, and to 1e-5.
         reason: what the rate rests on, or why there is none. That does not prove divergence.
         theorem: a `vr.Theorem` with V as its quantity and ρ as its rate, or None.
         scope: the class and the samples that the rate covers.
@@ -40,6 +42,9 @@ class Rate:
         values: the values that it took.
         rates: the rate for each of them, or NaN where there is none.
         best: the value with the smallest rate, or None.
+        floor: b in E‖x_k − x*‖² ≤ ρᵏ·V₀ + b·σ*², where σ*² is the mean of ‖∇fᵢ(x*)‖². It is 0
+            for a method that rests at x*, and None if there is no rate.
+        certificate: the exact proof, or None. Print it, or call its `save(path)` or `latex()`.
     """
 
     method: str
@@ -51,6 +56,8 @@ class Rate:
     values: np.ndarray | None = None
     rates: np.ndarray | None = None
     best: float | None = None
+    floor: float | None = None
+    certificate: Certificate | None = None
 
     def plot(self, ax: Any = None) -> Any:
         """Draws the rate against the setting that was swept, and gives the figure.
@@ -58,29 +65,46 @@ class Rate:
         Args:
             ax: the matplotlib axes to draw on. By default, those of a new figure.
         """
-        from vrjax.report.classes import plot_rates
+        from vrjax.drawing.classes import plot_rates
 
-        return plot_rates(self, ax)
+        if self.setting is None or self.values is None or self.rates is None:
+            raise InputError(
+                'there is no curve to draw: pass over={"step_size": [...]} to vr.lyapunov'
+            )
+        title = f"{self.method.partition('(')[0]}. {self.scope.removesuffix(EXACTLY)}"
+        return plot_rates(self.setting, self.values, self.rates, title, ax)
 
     def __repr__(self) -> str:
         if self.rate is None or self.theorem is None:
             return f"{self.method}: no rate, as {self.reason}.\n{self.scope}"
         best = f", at the best {self.setting}, {self.best:g}" if self.setting else ""
-        rate = np.ceil(self.rate * 1e6) / 1e6  # Up, so that what is shown is proved too.
-        claim = f"{self.method}: E‖x_k − x*‖² ≤ ρᵏ·V₀ with ρ = {rate:.6f}{best}."
+        floor = f" + {self.floor * (1 + 1e-5):.6g}·σ*²" if self.floor else ""
+        quantity = "‖x_k − x*‖²" if "smoothness" in self.theorem.needs else "[f(x_k) − f*]"
+        claim = f"{self.method}: E{quantity} ≤ ρᵏ·V₀{floor} with ρ = {shown(self.rate)}{best}."
         return f"{claim}\n{self.scope}\n{self.theorem.quantity}"
+
+
+def shown(rate: float) -> str:
+    """With four digits of 1 − ρ, and rounded up, so that what is shown is proved too."""
+    digits = max(6, 3 - math.floor(math.log10(1 - rate)))
+    return f"{math.ceil(exact(rate) * 10**digits) / 10**digits:.{digits}f}"
 
 
 @spelled
 def lyapunov(
     method: AnyMethod,
     *,
-    L: float = 1.0,
+    L: float | None = None,
     mu: float | None = None,
     samples: int | None = None,
-    penalty: bool = False,
+    penalty: bool | None = None,
     each: bool = False,
     over: Mapping[str, Sequence[float]] | None = None,
+    coordinates: int | None = None,
+    M: Sequence[float] | None = None,
+    problem: Problem | None = None,
+    rate: float | None = None,
+    needs: str | Sequence[str] = (),
 ) -> Rate:
     """Proves a linear rate for all k over a class of functions, by finding a Lyapunov function V.
 
@@ -92,29 +116,36 @@ def lyapunov(
         L: the smoothness, which for a sum is each sample's. The default is 1.
         mu: the strong convexity. The default is L/10.
         samples: how many functions f is the mean of. By default 3 if the method samples, and
-            otherwise 1.
+            otherwise 1. Past 7, the method must treat them alike, and the time stays the same.
         penalty: whether any convex penalty may be added. By default none is.
         each: whether every sample is μ-strongly convex. By default only their mean need be.
         over: one of the method's settings and the values to try, as in `{"step_size": [0.5, 1]}`.
             By default the method is taken as it is.
+        coordinates: the number of coordinates. By default it is any, or 2 if the method needs it.
+        M: the smoothness along each coordinate. By default (½, 1) if the method reads it.
+        problem: a problem whose constants, sizes and penalty give the class, in place of the
+            arguments above. By default there is none.
+        rate: the one ρ to prove, with the least noise floor. By default the smallest is sought.
+        needs: another class, as a theorem names it: "quadratic", "interpolation" or
+            "polyak-lojasiewicz", where V is at least f(x) − f*. By default none of these.
 
     Example:
         >>> round(vr.lyapunov(vr.GradientDescent(1.0), mu=0.1).rate, 4)
         0.81
     """
-    mu = FunctionClass.of(L, 0, 1, False, False).L / 10 if mu is None else mu
-    functions = FunctionClass.of(L, mu, 1 if samples is None else samples, penalty, each)
+    gap = None if rate is None else 1 - exact(_checks.number("rate", rate, least=0, below=1))
+    request = Request.of(needs, L, mu, samples, penalty, each, coordinates, M, problem)
     with jax.enable_x64(True), np.errstate(all="ignore"):
         if over is None:
-            return _proved(method, functions, samples is None)
+            return _proved(method, request, gap)
         name, values = _sweep(over)
         found = []
         with progress(len(values), "rate", "value") as bar:
             for value in values.tolist():
-                found.append(_proved(with_setting(method, name, value), functions, samples is None))
+                found.append(_proved(with_setting(method, name, value), request, gap))
                 bar.update()
     rates = np.array([np.nan if one.rate is None else one.rate for one in found])
-    k = int(np.nan_to_num(rates, nan=1).argmin())
+    k = min(range(len(found)), key=lambda k: (np.nan_to_num(rates[k], nan=1), found[k].floor or 0))
     best = None if found[k].rate is None else values[k].item()
     return dataclasses.replace(found[k], setting=name, values=values, rates=rates, best=best)
 
@@ -137,9 +168,9 @@ def _sweep(over: Any) -> tuple[str, np.ndarray]:
 
 
 def _built(method: Any, problem: Problem) -> AnyMethod:
-    if callable(method) and not protocol.is_method(method) and not isinstance(method, type):
+    if callable(method) and not is_method(method) and not isinstance(method, type):
         method = method(problem)
-    protocol.check_method(method, CALL)
+    as_method(method, CALL)
     return method
 
 
@@ -147,50 +178,48 @@ def with_setting(method: Any, name: str, value: float) -> Any:
     """A function from the problem to the method, with one setting changed."""
 
     def changed(problem: Problem) -> AnyMethod:
-        built = _built(method, problem)
-        if name not in (settings := getattr(built, "_fields", None) or vars(built)):
-            raise InputError(unknown(f"setting of {type(built).__name__}", name, settings))
-        return replace(built, **{name: value})
+        built = as_method(_built(method, problem))
+        if name not in built.settings():
+            raise built.no_such_setting(name, problem)
+        return built.configured({name: value}).given
 
     return changed
 
 
-def _search(method: Any, functions: FunctionClass) -> tuple[Reader, Search | None, Any]:
-    n = functions.samples
-    problem = Formal.of(functions, (functions.L, (functions.L,) * n, functions.mu))
-    reader = Reader(problem, _built(method, problem))
-    states = States(Recursion(reader), functions)
-    if (rest := states.at_rest()) is None:
-        return reader, None, None
-    name_coordinates(states, rest)
-    return reader, Search(states), rest
+def _above(value: Fraction) -> float:
+    return float(value) if exact(float(value)) >= value else math.nextafter(value, math.inf)
 
 
-def _proved(method: Any, functions: FunctionClass, any_samples: bool) -> Rate:
-    if any_samples:
-        problem = Formal.of(functions, (functions.L, (functions.L,), functions.mu))
-        if Reader(problem, _built(method, problem)).samples():
-            functions = dataclasses.replace(functions, samples=3)
-    try:
-        reader, search, rest = _search(method, functions)
-    except TooLargeError as error:
-        if "outcomes" in str(error):
-            raise
-        raise TooLargeError(
-            f"{error}, and this method needs more with {functions.samples} samples; ask for fewer"
-        ) from None
-    reader.check_draws()
-    scope = f"It covers {functions}, for all k and from any start."
-    if search is None or not (proof := search.best()):
-        why = (
-            "no Lyapunov function of this form was found"
-            if search
-            else "the method does not rest at the optimum"
+def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
+    def prove(reader: Reader) -> Rate:
+        why, sampled = "no Lyapunov function of this form was found", reader.problem.usage.samples
+        for search in searches(reader):
+            recursion, functions = search.recursion, search.recursion.reader.functions
+            if recursion.stars and (gap is None or any("x*" in star for star in recursion.stars)):
+                why = "the method does not rest at the optimum"
+                why += "; pass rate= to prove a noise floor" * ("x*" not in recursion.stars)
+                break
+            if not (stage := search.best() if gap is None else search.at(gap)):
+                continue
+            rate, floor = _above(number(stage["rate"])), _above(search.floor(stage))
+            slots = {name: recursion.slots[name] for name in stage["state"]}
+            parts = slots, recursion.offsets, fingerprint(recursion), recursion.values
+            potential = Potential(functions, stage, *parts, sampled or functions.samples > 1)
+            return Rate(
+                reader.name,
+                rate,
+                "V contracts at every state, by an exact proof",
+                potential.theorem(reader.name, method, rate, floor),
+                f"It covers {functions}, for all k and from any start{request.note}. {EXACTLY}",
+                floor=floor,
+                certificate=certified(functions, reader.name, stages=[stage]),
+            )
+        why += ", and no method has a linear rate on the whole class at mu = 0" * (
+            not reader.functions.mu
         )
-        why += ", and no method has a linear rate on the whole class at mu = 0" * (not functions.mu)
-        return Rate(reader.name, None, why, None, f"The class was {functions}.")
-    potential = Potential(
-        search, proof, rest, functions.samples > 1 or reader.problem.usage.samples
-    )
-    reason = "V contracts at every state, by checked multipliers"
-    return Rate(reader.name, proof.rate, reason, potential.theorem(method), scope)
+        return Rate(reader.name, None, why, None, f"The class was {reader.functions}.")
+
+    def build(problem: Problem) -> AnyMethod:
+        return _built(method, problem)
+
+    return settled(request.functions, build, prove, request.told, request.granting)

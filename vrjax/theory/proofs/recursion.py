@@ -1,212 +1,192 @@
-"""A method that is the same linear map at every step.
+"""A method that is the same linear map at every step, from any state that it can reach."""
 
-A state is described by rows: its iterate x, the vectors that it stores, and the answer to each
-question that its next step could ask under any draw. Answers are in units of L.
-"""
+from collections.abc import Callable, Iterator
+from fractions import Fraction
 
-import dataclasses
-from typing import Any, NamedTuple
-
-import jax
 import numpy as np
 
+from vrjax.checker import Json, Sum, number
+from vrjax.theory.classes.rationals import exact
+from vrjax.theory.proofs import stages
 from vrjax.theory.proofs.reading.formal import refuse
-from vrjax.theory.proofs.reading.oracle import Oracle, Point
-from vrjax.theory.proofs.reading.reader import Reader, Tree
-from vrjax.theory.proofs.reading.symbols import (
-    VECTORS,
-    Combination,
-    Unknown,
-    added,
-    first_unknown,
-    multiplied,
-)
-
-
-class Slot(NamedTuple):
-    """Where a state stores one vector."""
-
-    leaf: int
-    place: tuple[int, ...]
-    path: tuple[Any, ...]  # The keys that lead to the leaf.
-    name: str
-
-
-class Question(NamedTuple):
-    """Asks for the gradient of a function at the point p with p + step·gradient = `row`."""
-
-    function: int
-    step: float  # Above 0 for a prox.
-    row: np.ndarray
-
-
-def _name(path: tuple[Any, ...]) -> str:
-    # A settled table keeps its first entry apart, as the write that is pending.
-    name = jax.tree_util.keystr(path).removeprefix(".")
-    return name.replace("table.stored", "table").replace("table.pending", "table[0]")
-
-
-def _row(entry: Any) -> np.ndarray | None:
-    if isinstance(entry, Combination):
-        return entry.row
-    return np.zeros(VECTORS) if isinstance(entry, float) and entry == 0 else None
+from vrjax.theory.proofs.reading.reader import Reader
+from vrjax.theory.proofs.reading.symbols import CANCELLED, Unknown, split
+from vrjax.theory.proofs.reading.transcript import OWN, Transcript, written_form
+from vrjax.theory.proofs.reading.trees import leaf_name
+from vrjax.theory.proofs.stages import General, reads
 
 
 class Recursion:
-    """The map from a state's description to the next state's vectors, for each draw.
+    """`stage` is the step, and `quantity` is a number at its state: by default ‖x − x*‖².
 
     Whatever else in a state changes, such as a counter, is made unknown while the step is read. So
     if the vectors are still known after it, they do not depend on that, at any of its values.
     """
 
-    def __init__(self, reader: Reader, whole: bool = False) -> None:
-        """With `whole`, it keeps the vectors on which x never depends too."""
-        self.reader, self.functions = reader, reader.problem.functions
-        draws = [(reader.any_draw(), 1.0)] if reader.deterministic else reader.outcomes()
-        self.draws, self.odds = [draw for draw, _ in draws], np.array([p for _, p in draws])
-        oracle = Oracle(self.functions)
-        first = reader.first(oracle, oracle.x_star + oracle.vector())
-        self.fixed = first._replace(arrays=[np.array(a) for a in first.arrays])
-        marked = first.structure.unflatten(range(len(first.arrays)))
-        self.paths = [path for path, _ in jax.tree.leaves_with_path(marked)]
-        self.slots = list(self._slots(first))
-        while not self._read():
+    def __init__(
+        self, reader: Reader, read: Callable[[General], Sum] | None = None, values: bool = False
+    ) -> None:
+        """`read` gives the quantity. With `values`, the points include the penalty at x."""
+        self.reader, self._read, self.values = reader, read, values
+        self._on = Transcript(reader.functions)
+        self._first = reader.first(self._on, self._on.unknown("x0"))
+        self.slots = stages.named_slots(reader, self._on, self._first)
+        self.like, self.offsets = stages.numbers_forgotten(self._first), dict[str, Sum]()
+        while self._forgets(general := self._general()):
             pass
-        if not whole:
-            self._drop_what_x_ignores()
-        self.size = 1 + len(self.slots) + len(self.questions)
+        self._settle(general)
+        self.offsets = self._at_rest(general.on)
+        self._settle(self._general())
+        self.stars = {name for v in self._vectors() for name in reads(v) if "*" in name}
 
-    def _slots(self, first: Tree) -> Any:
-        for leaf, (path, array) in enumerate(zip(self.paths, first.arrays, strict=True)):
-            if first.holds_vectors(leaf):
-                shape, name = first.avals[leaf].shape, _name(path)
-                for index in np.ndindex(array.shape):
-                    shown = [
-                        str(k)
-                        for k, size in zip(index, shape, strict=True)
-                        if size != 1 and isinstance(size, int)
-                    ]
-                    if _row(array[index]) is not None:
-                        yield Slot(
-                            leaf,
-                            index,
-                            path,
-                            name
-                            if name.endswith("table[0]")
-                            else name + f"[{', '.join(shown)}]" * bool(shown),
-                        )
-            elif array.dtype == object:
-                cause = f"depends on its state's {_name(path)}, a number computed from the iterates"
-                self.fixed.arrays[leaf] = np.full(
-                    array.shape, first_unknown(array) or Unknown(cause)
-                )
+    def _general(self) -> General:
+        general = General(self.reader, self.like, self.slots, self.offsets)
+        on, x = general.on, general.x
+        if self._read:
+            self.quantity = written_form(self._read(general))
+        else:
+            _, gap = on.ask("f", x, free=True)  # Without convexity, no distance need fall.
+            self.quantity = written_form(on.inner(x, x) if "convex" in on.c.has else gap)
+            for function in on.c.penalties * self.values:
+                on.ask(function, on.select(x, function[1:]) if function[1:] else x, free=True)
+        self._asked = [] if self._read else [line["name"] for line in on.lines]
+        return general.step(self.reader.outcomes)
 
-    def state(self, rows: np.ndarray) -> Tree:
-        """The state that stores these vectors."""
-        arrays = [
-            a.astype(object) if self.fixed.holds_vectors(k) else a
-            for k, a in enumerate(self.fixed.arrays)
-        ]
-        for slot, row in zip(self.slots, rows, strict=True):
-            arrays[slot.leaf][slot.place] = Combination.of(row)
-        return self.fixed._replace(arrays=arrays)
-
-    def _read(self) -> bool:
-        """Reads a step from the most general state. False if more of it has turned out unknown."""
-        plain = dataclasses.replace(self.functions, mu=0.0)
-        oracle = Oracle(plain, centred=True)
-        oracle.vector()  # The place of x.
-        state = self.state(np.array([oracle.vector() for _ in self.slots]))
-        if (x := _row(entry := self.reader.point(oracle, state))) is None:
-            refuse(self.reader.name, getattr(entry, "cause", "adds a constant to every coordinate"))
-        for i in range(plain.samples):
-            oracle.at(i, x)
-        after = [self.reader.step(oracle, state, draw) for draw in self.draws]
-        if any([self._forget(state, one) for one in after]):  # noqa: C419
-            return False
-        size, L = oracle.vectors, plain.L
-        self.x = x[:size]
-        self.questions = [
-            Question(i, step, added(p.x, step * L * p.g)[:size]) for i, p, step in oracle.asked
-        ]
-        rows = [[_row(one.arrays[s.leaf][s.place]) for s in self.slots] for one in after]
-        self.moves = np.array(rows)[..., :size]
-        return True
-
-    def _forget(self, state: Tree, after: Tree) -> bool:
+    def _forgets(self, general: General) -> bool:
         """Makes unknown what a step leaves neither the same nor linear. Was there any?"""
-        slots, forgot = {(slot.leaf, slot.place): slot for slot in self.slots}, False
-        for leaf, (old, new) in enumerate(zip(self.fixed.arrays, after.arrays, strict=True)):
-            changes = Unknown(
-                f"depends on its state's {_name(self.paths[leaf])}, which changes from step to step"
-            )
-            for index in np.ndindex(old.shape):
-                if (slot := slots.get((leaf, index))) and _row(new[index]) is None:
-                    self.slots.remove(slot)
-                elif slot or isinstance(old[index], Unknown) or old[index] == new[index]:
-                    continue
-                old = self.fixed.arrays[leaf] = old.astype(object)
-                old[index], forgot = (
-                    new[index] if isinstance(new[index], Unknown) else changes,
-                    True,
-                )
+        forgot, paths = False, self.like.paths()
+        for after in general.after:
+            vectors = [np.zeros(a.shape, bool) for a in after.arrays]
+            for name, slot in list(self.slots.items()):
+                for entry in range(1 + (slot.rows is not None)):
+                    vectors[slot.leaf][slot.at(entry)] = True
+                    if isinstance(v := stages.stored(general.on, after, slot, entry), Unknown):
+                        self.slots.pop(name, None)
+                        for k in (0, 1):
+                            self.like.arrays[slot.leaf][slot.at(k)] = Unknown(v.cause)
+                        forgot = True
+            for leaf, (old, new) in enumerate(zip(self.like.arrays, after.arrays, strict=True)):
+                name = leaf_name(paths[leaf])
+                changes = f"depends on its state's {name}, which changes from step to step"
+                for index in np.ndindex(old.shape):
+                    if vectors[leaf][index] or isinstance(old[index], Unknown):
+                        continue
+                    if old[index] != new[index]:
+                        old = self.like.arrays[leaf] = old.astype(object)
+                        # The entry that is drawn now is any other one at the next step.
+                        where = ... if self.reader.count in after.avals[leaf].shape else index
+                        old[where], forgot = Unknown(getattr(new[index], "cause", changes)), True
         return forgot
 
-    def _drop_what_x_ignores(self) -> None:
-        reads = (
-            np.vstack([self.x, np.abs(self.moves).sum(0), *(q.row for q in self.questions)]) != 0
-        )
-        live = np.arange(len(reads)) == 0
-        live[1 + len(self.slots) :][: self.functions.samples] = True  # The gradients at x.
-        for _ in reads:
-            live |= reads[live].any(0)
-        stored, asked = np.split(live[1:], [len(self.slots)])
-        self.slots = [slot for slot, keep in zip(self.slots, stored, strict=True) if keep]
-        self.questions = [
-            q._replace(row=q.row[live])
-            for q, keep in zip(self.questions, asked, strict=True)
-            if keep
-        ]
-        self.x, self.moves = self.x[live], self.moves[:, stored][..., live]
-
-    def first_vectors(self, oracle: Oracle) -> np.ndarray:
-        """What the first state stores, at a start that is a new unknown."""
-        first = self.reader.first(oracle, oracle.x_star + oracle.vector())
-        return np.array([_row(first.arrays[slot.leaf][slot.place]) for slot in self.slots])
-
-    def describe(
-        self, oracle: Oracle, stored: np.ndarray, known: Any = None
-    ) -> tuple[np.ndarray, list[Point]]:
-        """The description of the state that stores these vectors, and the points it asks about.
-
-        `known` is that description, where the oracle is to take its answers from there.
-        """
-        rows, points, L = np.zeros((self.size, VECTORS)), [], self.functions.L
-        rows[1 : 1 + len(stored)] = stored
-        rows[0] = multiplied(self.x, rows)
-        for j, (i, step, row) in enumerate(self.questions, 1 + len(stored)):
-            points.append(
-                oracle.at(i, multiplied(row, rows), step, None if known is None else L * known[j])
+    def _settle(self, general: General) -> None:
+        """Drops what the quantity never depends on, and finds the invariants of the rest."""
+        on, outcomes = general.on, general.outcomes(self.slots, self.offsets)
+        self.x, names, lines = on.written(general.x), set[str](), list[Json]()
+        wanted = reads(self.quantity) | set(self._asked)
+        while not wanted <= names:
+            lines, names = stages.needed(on.lines, wanted)
+            wanted = names.union(
+                *(reads(v) for name in names for v in stages.moves(outcomes, name))
             )
-            rows[j] = oracle.gradient(i, points[-1]) / L
-        return rows, points
+            wanted |= on.companions(names)
+        state = sorted((name for name in self.slots if name in names), key=self._rank)
+        outcomes = stages.only(outcomes, state)
+        points = list(self._points(on, lines, outcomes))
+        if late := reads(self.quantity) & {line["name"] for line in lines if line not in points}:
+            refuse("the quantity", f"reads {min(late)}, which cannot be averaged after a step")
+        step = {"step": [line for line in lines if line not in points], "outcomes": outcomes}
+        whole = stages.raw(state, points)
+        fresh = Transcript(self.reader.functions)
+        first = self.reader.first(fresh, fresh.unknown("x0"))
+        examples = [stages.example(fresh, first, whole, self.slots, self.offsets)]
+        found, before = stages.reduced(whole, examples), None
+        while found != before:
+            examples += [scope for _, scope in stages.stepped(self.reader, found | step, whole)[1]]
+            found, before = stages.reduced(whole, examples), found
+        self.start, self.whole = examples[0], whole
+        for line in (line for line in found["points"] if "is" in line and self.offsets):
+            size = max(map(abs, self.offsets[line["name"]].values()), default=0)
+            kept = line["is"].items()
+            line["is"] = {
+                k: c for k, c in kept if "*" not in k or abs(number(c)) * CANCELLED > size
+            }
+        self._outcomes = outcomes
+        self.stage = found | step | {"outcomes": stages.only(outcomes, found["state"])}
 
-    def matches(self, other: "Recursion", tolerance: float) -> bool:
-        """Whether it takes the same steps, from the same first state."""
-        shapes = [
-            ([s.name for s in r.slots], [q.function for q in r.questions], r.moves.shape)
-            for r in (self, other)
-        ]
-        if shapes[0] != shapes[1]:
-            return False
-        numbers = [
-            [
-                r.x,
-                r.moves,
-                r.odds,
-                *([q.step, *q.row] for q in r.questions),
-                r.first_vectors(Oracle(self.functions)),
-            ]
-            for r in (self, other)
-        ]
-        return all(np.allclose(a, b, tolerance, 0) for a, b in zip(*numbers, strict=True))
+    def _rank(self, name: str) -> tuple[bool, bool]:
+        """Points are free before tables are, and those before what is computed from them."""
+        slot = self.slots[name]
+        first = stages.stored(self._on, self._first, slot)
+        is_point = isinstance(first, Sum) and "x0" in reads(first)
+        return not is_point, slot.rows is None and "[" not in slot.name
+
+    def _points(self, on: Transcript, lines: list[Json], outcomes: list[Json]) -> Iterator[Json]:
+        """The questions that are the same for every draw, and can be asked at the next state."""
+        moving = {k for k in self.slots if any(map(on.is_drawn, stages.moves(outcomes, k)))}
+        moving |= {f"{k}[mean]" for one in outcomes for k in one.get("drawn", ())}
+        late = set(on.drawn)
+        for line in lines:
+            if (reads(line) | set(line["at"])) & moving:
+                moving |= {line["name"], f"{line['name']}[mean]"}
+            name = line["name"]
+            if name in late or reads(line) & late or (name in moving and name.endswith(OWN)):
+                late.add(name)
+            else:
+                yield line
+
+    def _vectors(self) -> list[Json]:
+        lines = self.stage["points"] + self.stage["step"]
+        after = [v for name in self.stage["state"] for v in stages.moves(self._outcomes, name)]
+        return [self.x, *(line.get("at", line.get("is")) for line in lines), *after]
+
+    def _at_rest(self, on: Transcript) -> dict[str, Sum]:
+        """The offsets at which every question is about x*, and no draw moves the state."""
+
+        def vector(terms: Json) -> Sum:
+            return on.substituted(Sum({key: number(c) for key, c in terms.items()}), every)
+
+        every = {name: on.vector(name) for name in [*self.slots, *on.world.stars]}
+        lines, state = self.stage["points"] + self.stage["step"], self.whole["state"]
+        zeros = [vector(self.x), *(vector(line["at"]) for line in lines if "at" in line)]
+        zeros += [vector(line["is"]) - every[line["name"]] for line in lines if "is" in line]
+        zeros += [vector(v) - every[k] for k in state for v in stages.moves(self._outcomes, k)]
+
+        def effect(name: str, star: str) -> Sum:
+            own = (Sum({k: c for k, c in v.items() if split(k)[0] == name}) for v in zeros)
+            each = (on.substituted(v, {name: every[star]}).items() for v in own)
+            return Sum({(row, key): c for row, terms in enumerate(each) for key, c in terms})
+
+        offsets = {name: Sum() for name in self.slots}
+        for star in (star for star, v in on.world.stars.items() if v):
+            names = [name for name in state if star != "ei*" or name.endswith(OWN)]
+            weights = _solution([effect(name, star) for name in names], effect(star, star) * -1)
+            for name, weight in zip(names, weights, strict=False):
+                offsets[name] += every[star] * weight
+        return offsets
+
+
+def _solution(columns: list[Sum], target: Sum) -> list[Fraction]:
+    """Weights of the columns that add up to the target to rounding, or none."""
+    keys = list({key: None for column in [*columns, target] for key in column})
+    if not (target and columns):
+        return []
+    A = np.array([[float(one.get(key, 0)) for one in [*columns, target]] for key in keys])
+    rows, units = np.ones(len(keys)), np.ones(A.shape[1])
+    for _ in range(20):  # A stored gradient is L times the size of a point.
+        rows /= np.sqrt(np.abs(A * units * rows[:, None]).max(1))
+        sizes = np.abs(A * units * rows[:, None]).max(0)
+        units /= np.sqrt(np.where(sizes > 0, sizes, 1))
+    A, x = (A * units * rows[:, None])[:, :-1], np.zeros(len(columns))
+    for _ in range(4):
+        rest = target
+        for column, weight in zip(columns, x, strict=True):
+            rest -= column * Fraction(weight)
+        errors = rows * [float(rest.get(key, 0)) for key in keys]
+        x = x + np.linalg.lstsq(A, errors, 1e-14)[0] * units[:-1]
+    size = np.abs(x / units[:-1]).max()
+    if np.abs(errors).max() > 1e-14 * size:
+        return []
+    return [
+        exact(c) if abs(c) > 1e-14 * size * u else Fraction(0)
+        for c, u in zip(x, units[:-1], strict=True)
+    ]

@@ -1,3 +1,3 @@
 """A released import path, which users' saved counterexamples name."""
 
-from vrjax.theory.proofs.interpolation import interpolated as interpolated
+from vrjax.theory.classes.witnesses import interpolated as interpolated

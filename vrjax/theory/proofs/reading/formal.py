@@ -1,124 +1,87 @@
-"""A class of functions, and the problem that stands for any member of it."""
+"""The problem that stands for any member of a class."""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax import _checks
-from vrjax._errors import InputError, UnsupportedError
-from vrjax._tree import Layout, static
+from vrjax._errors import UnsupportedError
+from vrjax._tree import Layout, static, traced
 from vrjax._types import Scalar, Vector
 from vrjax.problems.base import Problem
 from vrjax.problems.constants import Constants
 from vrjax.problems.penalties import Penalty
-from vrjax.theory.proofs.reading.coordinates import READS_DIMENSION
+from vrjax.theory.classes.functions import FunctionClass
+from vrjax.theory.proofs.reading.axes import READS_DIMENSION
 from vrjax.theory.proofs.reading.interpreter import question_p
-from vrjax.theory.proofs.reading.symbols import VECTORS, TooLargeError
 
-ADVICE = (
-    ". That is beyond a semidefinite programme; "
-    "vr.falsify can still search for a counterexample to a claim"
-)
+ADVICE = ". That is not supported; vr.falsify can still search for a counterexample to a claim"
 
 
 class UnreadableError(UnsupportedError):
-    """The code does something that no semidefinite programme describes."""
+    """The code does something that no programme here describes."""
+
+
+class Asks(Exception):
+    """The code needs a feature that the caller left open, so it is to be read again with that."""
 
 
 def refuse(subject: str, cause: str) -> NoReturn:
     raise UnreadableError(f"{subject} {cause}{ADVICE}")
 
 
-@dataclasses.dataclass(frozen=True)
-class FunctionClass:
-    """Means of `samples` convex, L-smooth functions that are μ-strongly convex."""
+class Told(NamedTuple):
+    """The constants of a real problem, for code that is read as it would run there."""
 
     L: float
+    L_max: float
     mu: float
-    samples: int
-    penalty: bool  # Whether any convex function may be added.
-    each: bool  # Whether every sample is strongly convex, and not just their mean.
-
-    @classmethod
-    def of(cls, L: Any, mu: Any, samples: Any, penalty: Any, each: Any) -> "FunctionClass":
-        """The class that a user asked for."""
-        for name, number in (("L", L), ("mu", mu)):
-            if np.ndim(number) or isinstance(number, jax.core.Tracer):
-                raise InputError(f"{name} must be one number, with a value; got {number!r}")
-        L, mu = float(_checks.number("L", L, above=0)), float(_checks.number("mu", mu, least=0))
-        if not 1e-100 < L < 1e100:
-            raise InputError(f"L must lie between 1e-100 and 1e100, got {L:g}")
-        if mu > L:
-            raise InputError(f"mu = {mu:g} exceeds L = {L:g}, and no function has both")
-        for name, flag in (("penalty", penalty), ("each", each)):
-            if not isinstance(flag, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, got {flag!r}")
-        if (samples := _checks.count("samples", samples)) > VECTORS // 2:
-            raise TooLargeError(
-                f"{samples} samples are too many, and no step would fit: a programme may have "
-                f"{VECTORS} unknown vectors, and each sample takes at least two"
-            )
-        return cls(L, mu, samples, bool(penalty), bool(each))
-
-    @property
-    def split(self) -> bool:
-        """Whether it holds more than the sums whose every sample is strongly convex."""
-        return not self.each and self.samples > 1 and 0 < self.mu < self.L
-
-    def narrowed(self) -> "FunctionClass":
-        return dataclasses.replace(self, each=True)
-
-    def __str__(self) -> str:
-        smooth, strong = f"{self.L:g}-smooth", f"{self.mu:g}-strongly convex"
-        if self.samples == 1:
-            text = f"every {smooth}, {strong if self.mu else 'convex'} function"
-        elif self.each and self.mu:
-            text = f"every finite sum of {self.samples} {smooth}, {strong} functions"
-        else:
-            text = f"every finite sum of {self.samples} {smooth} convex functions"
-            text += f" whose mean is {strong}" * bool(self.mu)
-        return f"{text}, with {'any convex' if self.penalty else 'no'} penalty, in any dimension"
+    ridge: float  # The l2 that a linear model keeps out of its samples' gradients.
+    M: tuple[float, ...] = ()
 
 
 @functools.cache
-def _question(kind: str) -> Any:
+def _question(kind: str, of: str) -> Any:
     @jax.custom_batching.sequential_vmap
-    def ask(v: Vector, function: Array, step: Array) -> Array:
-        return question_p.bind(v, function, step, kind=kind)
+    def ask(v: Vector, index: Array, step: Array) -> Array:
+        return question_p.bind(v, index, step, kind=kind, of=of)
 
     return ask
 
 
-def _ask(kind: str, v: Vector, function: Any, step: Scalar = 0.0) -> Array:
-    """`function` is a sample's number, or −1 for the penalty."""
-    if not jax.export.is_symbolic_dim(v.shape[0]):
+def _ask(kind: str, of: str, v: Vector, index: Any = 0, step: Scalar = 0.0) -> Array:
+    """`of` is "f", "h", a "sample" of f, or an "entry" of a separable h."""
+    if not traced(v):
         refuse("a hypothesis or a setting", "reads the function's values or gradients")
-    return _question(kind)(v, jnp.asarray(function, int), jnp.asarray(step, float))
+    if jnp.ndim(step):
+        refuse("the code", "takes a proximal step with a size for each coordinate")
+    return _question(kind, of)(v, jnp.asarray(index).astype(jnp.uint32), jnp.asarray(step, float))
 
 
-@jax.custom_jvp
-def _value(v: Vector, function: Array) -> Array:
-    return _ask("value", v, function)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _value(of: str, v: Vector, index: Array) -> Array:
+    return _ask("value", of, v, index)
 
 
 @_value.defjvp
-def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _value(*primals), (_ask("gradient", *primals) * tangents[0]).sum()
+def _slope(of: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _value(of, *primals), (_ask("gradient", of, *primals) * tangents[0]).sum()
 
 
-class _OnlyTheLargest:
+class _Smoothnesses:
     """`L_samples` over a class, which fixes their largest and nothing else of them."""
 
-    def __init__(self, largest: float) -> None:
-        self.max = lambda: largest
+    def __init__(self, constants: "_Constants") -> None:
+        self.max = lambda: constants.L_max
+        if "bounded variance" in constants.functions.has:
+            self.mean = lambda: constants.of_the_mean("the mean of L_samples")  # type: ignore[method-assign,assignment,misc]
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        refuse("the claim", "reads constants.L_samples, where the class fixes only L_max")
+        refuse("the code", "reads constants.L_samples, where the class fixes only L_max")
 
     __array__ = __jax_array__ = __getitem__ = __iter__ = mean = sum = min = _refuse
     __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = __add__ = __radd__ = _refuse
@@ -127,47 +90,82 @@ class _OnlyTheLargest:
 class _Constants(Constants):
     """NumPy numbers, which keep their values inside a trace."""
 
-    def _smoothness(self, name: str) -> Any:
-        problem = self._problem
-        L, n = np.float64(problem.functions.L), problem.n
-        if name == "L_coordinates":
-            refuse("the code", "reads the smoothness along single coordinates")
-        if problem.declared is not None:
-            return (
-                np.float64(problem.declared[0]) if name == "L" else jnp.array(problem.declared[1])
-            )
-        if n > 1 and name == "L":
-            refuse("the claim", "reads constants.L of a sum, where the class fixes only L_max")
-        return L if name == "L" else _OnlyTheLargest(L) if n > 1 else jnp.full(1, L)
+    def __init__(self, problem: "Formal") -> None:
+        super().__init__(problem)
+        self.functions, self.told = problem.functions, problem.told
+
+    def of_the_mean(self, name: str) -> Any:
+        """Each of several constants bounds the smoothness of f, so any one of them can be L."""
+        self._problem.require("smoothness")
+        (read := self._problem.usage.constants).add(name)
+        if len(read) > 1 and self.functions.samples > 1:
+            refuse("the code", f"reads {' and '.join(sorted(read))}, and the class fixes only one")
+        if not self.functions.L_is_known:
+            refuse("the code", "reads constants.L, where the class fixes only M; pass L= as well")
+        return np.float64(self.functions.L)
+
+    @property
+    def L(self) -> Any:
+        if self.told:
+            return np.float64(self.told.L)
+        if self.functions.samples > 1 and "bounded variance" not in self.functions.has:
+            refuse("the code", "reads constants.L of a sum, where the class fixes only L_max")
+        return self.of_the_mean("L")
 
     @property
     def L_max(self) -> Any:
-        declared = self._problem.declared
-        return np.float64(self._problem.functions.L if declared is None else max(declared[1]))
+        return np.float64(self.told.L_max) if self.told else self.of_the_mean("L_max")
+
+    @property
+    def L_samples(self) -> Any:
+        return _Smoothnesses(self) if self.functions.samples > 1 else jnp.full(1, self.L_max)
+
+    @property
+    def L_coordinates(self) -> Any:
+        self._problem.wants("M")
+        M = self.told.M if self.told else self.functions.M
+        if not M:
+            refuse("the code", "reads constants.L_coordinates, which the class does not fix")
+        return jnp.full(self._problem.d, M[0]) if len(set(M)) == 1 else jnp.array(M)
 
     @property
     def mu(self) -> Any:
-        declared = self._problem.declared
-        return np.float64(self._problem.functions.mu if declared is None else declared[2])
+        return np.float64((self.told or self.functions).mu)
+
+    @property
+    def G(self) -> Any:
+        self._problem.require("lipschitz")
+        return np.float64(self.functions.G)
 
 
 class _AnyPenalty(Penalty):
-    """Any convex function. What holds for them all holds for the separable and the finite ones."""
+    """Any convex function, or with `terms`, any sum of one for each coordinate."""
 
+    terms: bool = static(default=False)
     separable: ClassVar[bool] = True
 
     def h(self, v: Vector) -> Array:
-        return _value(v, jnp.asarray(-1))
+        if self.terms:
+            return sum(_value("entry", v[j], jnp.asarray(j)) for j in range(len(v)))  # type: ignore[return-value]
+        return _value("h", v, jnp.asarray(0))
 
     def prox_h(self, v: Vector, step: Any) -> Array:
-        return _ask("prox", v, -1, step)
+        return (
+            _prox_at(v, step, jnp.arange(len(v))) if self.terms else _ask("prox", "h", v, 0, step)
+        )
+
+
+def _prox_at(entries: Array, step: Any, block: Array) -> Array:
+    steps = jnp.broadcast_to(step, entries.shape)
+    return jax.vmap(functools.partial(_ask, "prox", "entry"))(entries, block, steps)
 
 
 class Usage:
-    """What some code was seen to need."""
+    """What some code was seen to read."""
 
-    samples = False
-    prox = False
+    def __init__(self) -> None:
+        self.samples = self.prox = self.n = False
+        self.constants: set[str] = set()
 
 
 class Formal(Problem):
@@ -176,34 +174,41 @@ class Formal(Problem):
     _: dataclasses.KW_ONLY
     functions: FunctionClass = static()
     usage: Usage = static()
-    # L, L_samples and mu as a method is to see them. With None, it sees what the class fixes.
-    declared: tuple[float, tuple[float, ...], float] | None = static(default=None)
+    told: Told | None = static(default=None)
 
     @classmethod
-    def of(cls, functions: FunctionClass, declared: Any = None) -> "Formal":
+    def of(cls, functions: FunctionClass, told: Told | None = None) -> "Formal":
         """The problem outside a trace, where whatever reads a vector gets NaN."""
-        start: Any = np.full(1, np.nan)
-        fields = {"functions": functions, "usage": Usage(), "declared": declared}
-        penalty = _AnyPenalty() if functions.penalty else None
+        start: Any = np.broadcast_to(np.nan, functions.coordinates or 1)
+        fields: dict[str, Any] = {"functions": functions, "usage": Usage(), "told": told}
+        terms = "separable" in functions.has and functions.averaged is None
+        penalty = _AnyPenalty(terms=terms) if functions.penalty else None
         return cls(layout=Layout.of(start), start=start, penalty=penalty, **fields)
-
-    def prox_h(self, v: Vector, step: Any) -> Array:
-        self.usage.prox = True
-        return super().prox_h(v, step)
 
     def starting_at(self, v: Vector) -> "Formal":
         return self.replace(layout=Layout.of(v), start=v)
 
+    def wants(self, feature: str) -> None:
+        if feature in self.functions.open:
+            raise Asks(feature)
+
     @property
     def n(self) -> int:
+        self.usage.n = True
         return self.functions.samples
 
     @property
     def d(self) -> int:
-        size = self.layout.size
-        if not jax.export.is_symbolic_dim(self.layout.size):
+        if not (self.functions.coordinates or jax.export.is_symbolic_dim(self.layout.size)):
+            self.wants("coordinates")
             refuse("the code", READS_DIMENSION)
-        return size
+        return self.layout.size
+
+    @property
+    def quadratic(self) -> bool:
+        if "quadratic" not in self.functions.has:
+            refuse("the code", "asks whether f is quadratic, which the class does not fix")
+        return True
 
     @property
     def constants(self) -> Constants:
@@ -213,38 +218,78 @@ class Formal(Problem):
         return getattr(self.constants, constant)
 
     def sample_mu(self) -> Any:
-        return self.constants.mu * (self.functions.each or self.n == 1)
+        return self.constants.mu if self.n == 1 else np.float64(self.functions.each)
 
     def lacks(self, feature: str) -> str | None:
+        has = self.functions.has
         if feature == "samples":
             self.usage.samples = True
-            return None
-        if feature in ("strong convexity", "strongly convex samples"):
-            return (
-                None if self.functions.mu else "mu, the strong convexity, is 0 and must be above 0"
-            )
-        return super().lacks(feature)
-
-    def f_i(self, v: Vector, index: Array) -> Array:
-        return _value(v, jnp.asarray(index).astype(jnp.uint32))
+            self.wants("samples")
+        elif feature == "columns":
+            self.wants("coordinates")
+        elif feature == "separable" and self.functions.penalty:
+            self.wants("coordinates")
+            self.wants("separable")
+        elif feature in ("smoothness", "lipschitz gradient"):
+            self.wants("smoothness")
+        elif feature in ("strong convexity", "strongly convex samples", "polyak-lojasiewicz"):
+            flat = "mu, the strong convexity, is 0 and must be above 0"
+            return None if self.functions.mu else flat
+        elif feature == "dual":
+            refuse("the claim", "is about the dual of a linear model")
+        elif feature == "quadratic" and feature not in has:
+            return "f is not known to be quadratic"
+        elif feature not in has and feature != "finite penalty":
+            return super().lacks(feature)
+        return None
 
     def f(self, v: Vector) -> Array:
-        return sum(self.f_i(v, i) for i in range(self.n)) / self.n  # type: ignore[arg-type,misc,return-value]
-
-    def sample_gradients(self, v: Vector, batch: Array) -> Array:
-        return jax.vmap(lambda i: _ask("gradient", v, i))(batch.astype(jnp.uint32))
+        return _value("f", v, jnp.asarray(0))
 
     def df(self, v: Vector) -> Array:
-        return sum(_ask("gradient", v, i) for i in range(self.n)) / self.n  # type: ignore[return-value]
+        return _ask("gradient", "f", v)
 
     def f_and_df(self, v: Vector) -> tuple[Array, Array]:
         return self.f(v), self.df(v)
 
+    def f_i(self, v: Vector, index: Array) -> Array:
+        return _value("sample", v, jnp.asarray(index))
+
+    def ridge(self, v: Vector) -> Array:
+        return self.told.ridge * v if self.told else jnp.zeros_like(v)
+
+    def sample_gradients(self, v: Vector, batch: Array) -> Array:
+        return jax.vmap(lambda i: _ask("gradient", "sample", v, i))(batch) - self.ridge(v)
+
+    def mean_sample_gradient(self, v: Vector) -> Array:
+        return self.df(v) - self.ridge(v)
+
     def prox_i(self, v: Vector, index: Array, step: Scalar) -> Vector:
-        return _ask("prox", v, jnp.asarray(index).astype(jnp.uint32), step)
+        if "bounded variance" in self.functions.has and self.n > 1:
+            refuse("the code", "takes the prox of a sample, of which the class says nothing")
+        return _ask("prox", "sample", v, index, step)
+
+    def prox_h(self, v: Vector, step: Any) -> Array:
+        self.usage.prox = True
+        return super().prox_h(v, step)
+
+    def prox_at(self, entries: Array, step: Any, block: Array) -> Array:
+        self.usage.prox = True
+        self.require("separable")
+        return _prox_at(entries, step, block) if self.functions.penalty else entries
 
     def unit(self, index: Any) -> Array:
-        refuse("the code", "asks for a partial derivative, an oracle outside the class")
+        if not self.functions.coordinates:
+            self.wants("coordinates")
+            refuse("the code", "asks for a partial derivative")
+        return super().unit(index)
+
+    def variance(self) -> Array:
+        """σ², a bound on the variance of a sample's gradient at every point."""
+        return _ask("value", "variance", self.start) if traced(self.start) else jnp.ones(())
+
+    def hessian_bound(self, v: Vector) -> Array:
+        refuse("the code", "multiplies by the Hessian, an oracle outside the class")
 
     def local_curvature(self, v: Vector, way: Array | None = None) -> Array:
         refuse("the method", "estimates the curvature from its gradients, as a line search does")

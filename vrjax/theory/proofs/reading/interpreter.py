@@ -2,80 +2,139 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from jax.extend.core import Primitive
 
 from vrjax._tree import along
-from vrjax.theory.proofs.reading import coordinates
+from vrjax.checker import Sum
+from vrjax.theory.proofs.reading import axes
 from vrjax.theory.proofs.reading.primitives import either, rule_for, stored
-from vrjax.theory.proofs.reading.symbols import Entry, Unknown, first_unknown
+from vrjax.theory.proofs.reading.symbols import (
+    BRANCHES,
+    MIXES,
+    Combination,
+    Entry,
+    Index,
+    Number,
+    Test,
+    Unknown,
+    first_unknown,
+    split,
+    terms_of,
+)
+from vrjax.theory.proofs.reading.transcript import Transcript
 from vrjax.tracing.walker import Code, Step, Turn, Variable, Walker
 
 MAX_TURNS = 10_000  # Of a while loop.
-_SEARCHES = "loops until a test on the iterates passes, as a line search does"
+SEARCHES = "loops until a test on the iterates passes, as a line search does"
 
-# Takes a vector, the number of a function and a step. It is only ever traced, and then read here.
+# Takes a vector, an index and a step. It is only ever traced, and then read here.
 question_p = Primitive("question")
-question_p.def_abstract_eval(lambda v, *_, kind: v.update(shape=()) if kind == "value" else v)
-
-
-class Answers(Protocol):
-    def answer(self, kind: str, point: Entry, function: int, step: float) -> Entry: ...
+question_p.def_abstract_eval(lambda v, *_, kind, of: v.update(shape=()) if kind == "value" else v)
 
 
 class Program:
-    """A jaxpr, less what its wanted results do not depend on."""
+    """A jaxpr, less what its results do not depend on. `count` is the length of a drawn axis."""
 
-    def __init__(self, closed: Any, wanted: Sequence[bool] | None = None) -> None:
-        self.code = Code(closed, wanted or [True] * len(getattr(closed, "jaxpr", closed).outvars))
-        self.rule = functools.cache(lambda step: rule_for(step.equation))
+    def __init__(self, closed: Any, count: int) -> None:
+        self.code, self.count = Code(closed, [True] * len(closed.jaxpr.outvars)), count
+        self.rule = functools.cache(lambda step: rule_for(step.equation, count))
 
-    def __call__(self, answers: Answers, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return _Reading(answers, self.rule).run(self.code, arrays)
+    def __call__(self, transcript: Transcript, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return _Reading(transcript, self).run(self.code, arrays)
 
 
-def _ask(answers: Answers, kind: str, v: np.ndarray, i: np.ndarray, step: np.ndarray) -> Entry:
-    if cause := first_unknown(v, i, step):
-        return cause
-    if step.dtype == object:
+def _ask_entry(transcript: Transcript, kind: str, entry: Entry, j: Entry, step: Any) -> Entry:
+    """About the term of a separable penalty that belongs to coordinate j."""
+    index = j.tag if isinstance(j, Index) else str(j + 1)
+    if isinstance(v := terms_of(entry), Unknown):
+        return v
+    if any(split(key)[1] != index for key in v):
+        return Unknown(MIXES)
+    if isinstance(j, Index):  # It is that coordinate of the whole penalty's prox.
+        found = transcript.answer(kind, "h", None, transcript.generic(v), step)
+    else:
+        found = transcript.answer(kind, f"h{index}", None, v, step)
+    return Combination.of(transcript.select(found, index)) if isinstance(found, Sum) else found
+
+
+def _ask(transcript: Transcript, kind: str, of: str, v: np.ndarray, i: Entry, step: Entry) -> Any:
+    functions = transcript.functions
+    if of == "variance":
+        return Number(Sum({("σ²",): 1}))
+    if isinstance(step, Unknown) or (isinstance(i, Unknown) and not isinstance(i, Index)):
+        return Unknown((step if isinstance(step, Unknown) else i).cause)
+    if isinstance(step, Combination | Number):
         return Unknown("takes a proximal step whose size depends on the iterates")
-    return answers.answer(kind, v.item(), int(i), float(step.item()))
+    if isinstance(step, float) or step < 0 or step * (transcript.c.curvature("f")[0] or 0) <= -1:
+        return Unknown(f"takes a proximal step of size {float(step):g}")
+    if of[0] in "he" and kind == "gradient" and not functions.finite:
+        return Unknown("differentiates the penalty, which may be a constraint")
+    if of == "entry":
+        return _ask_entry(transcript, kind, v.item(), i, step)
+    if of == "sample" and functions.averaged == "samples":
+        if not isinstance(i, Index):
+            return Unknown(axes.SINGLES_OUT)
+        of = "fi"
+    elif of == "sample":
+        if isinstance(i, Index) or not 0 <= i < functions.samples:
+            return Unknown("asks about a sample whose number is out of range")
+        of = f"f{i + 1}" if functions.samples > 1 else "f"
+    if isinstance(point := transcript.whole(v), Unknown):
+        return point
+    found = transcript.answer(kind, of, i, point, step)
+    return transcript.entries(found) if isinstance(found, Sum) else found
 
 
 class _Reading(Walker[Any]):
-    """Follows the branches that known numbers pick, and unrolls the loops."""
+    """Follows the branches that known numbers or the transcript pick, and unrolls the loops."""
 
-    def __init__(self, answers: Answers, rule: Callable[[Step], Any]) -> None:
-        self.answers, self.rule = answers, rule
+    def __init__(self, transcript: Transcript, program: Program) -> None:
+        self.transcript, self.rule, self.count = transcript, program.rule, program.count
+        self.mapping = False  # Whether it is inside a loop over the drawn axis.
 
     def constant(self, value: Any, variable: Variable) -> np.ndarray:
-        return stored(value, variable.aval)
+        return stored(value, variable.aval, self.count)
 
     def unused(self) -> Unknown:
         return Unknown("is unused")
 
     def take(self, step: Step, inputs: list[Any]) -> list[Any]:
-        results = zip(super().take(step, inputs), step.equation.outvars, strict=True)
-        return [stored(result, v.aval) for result, v in results]
+        variables = step.equation.outvars
+        nested = self.mapping and step.kind != "call"
+        if nested and any(map(axes.counted(self.count), variables)):
+            results = [Unknown("loops over pairs of samples or coordinates")] * len(variables)
+        else:
+            results = super().take(step, inputs)
+        return [stored(a, v.aval, self.count) for a, v in zip(results, variables, strict=True)]
 
     def operation(self, step: Step, inputs: list[Any]) -> list[Any]:
         if step.name == "question":
-            return [_ask(self.answers, step.equation.params["kind"], *inputs)]
-        return self.rule(step)(*inputs)
+            (v, i, size), params = inputs, step.equation.params
+            return [_ask(self.transcript, params["kind"], params["of"], v, i.item(), size.item())]
+        results = self.rule(step)(self.transcript, *inputs)
+        if step.equation.outvars[0].aval.dtype == bool and self.transcript.decide:  # type: ignore[attr-defined]
+            return [np.frompyfunc(self._decided, 1, 1)(result) for result in results]
+        return list(results)
+
+    def _decided(self, entry: Entry) -> Entry:
+        if self.transcript.decide and isinstance(entry, Test) and isinstance(entry.form, Number):
+            return self.transcript.decide(entry.form.terms) != entry.negated
+        return entry
 
     def cond(self, which: Any, branches: list[Code], inputs: list[Any]) -> list[Any]:
         if cause := first_unknown(which):
             each = zip(*(self.run(branch, inputs) for branch in branches), strict=True)
-            return [either(options, cause) for options in each]
+            return [either([np.asarray(a) for a in options], cause) for options in each]
         return self.run(branches[int(np.clip(which, 0, len(branches) - 1))], inputs)
 
     def loop(self, test: Callable[..., Any], body: Callable[..., Any], carry: list[Any]) -> Any:
         for _ in range(MAX_TURNS):
             again = test(carry)
             if cause := first_unknown(again):
-                return [cause if "step" in cause.cause else Unknown(_SEARCHES)] * len(carry)
+                return [Unknown(SEARCHES) if cause.cause == BRANCHES else cause] * len(carry)
             if not again.any():
                 return carry
             after = body(carry)
@@ -87,11 +146,18 @@ class _Reading(Walker[Any]):
 
     def scan(self, step: Step, turn: Turn[Any], carry: list[Any], stacks: list[Any]) -> list[Any]:
         length, results = step.equation.params["length"], len(step.equation.outvars)
-        if coordinates.collapsed(length) is not length:
+        if axes.collapsed(length) is not length:
             return [Unknown("loops over the coordinates")] * results
+        outer = self.mapping
+        if self.count and length == self.count:
+            # With nothing carried it is a map, which treats all entries alike.
+            if carry or outer:
+                return [Unknown(axes.SINGLES_OUT)] * results
+            length, self.mapping = 2, True
         rows = {}
         for k in range(length)[:: -1 if step.equation.params["reverse"] else 1]:
             carry, rows[k] = turn(carry, [stack[k, ...] for stack in stacks])
+        self.mapping = outer
         return carry + [
             np.stack([rows[k][j] for k in range(length)]) if length else 0
             for j in range(results - len(carry))

@@ -1,10 +1,13 @@
 """A method on the formal problem: its draws, its states, and what a theorem computes from them."""
 
 import contextlib
-import dataclasses
+import functools
+import itertools
+import math
 import re
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,77 +16,40 @@ import numpy as np
 from vrjax import _xla
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed, cast
-from vrjax._types import AnyMethod, AnyState, PyTree
-from vrjax.drivers.running import protocol
+from vrjax._types import AnyMethod, AnyState
+from vrjax.checker import MAX_PARTS, Sum
+from vrjax.methods.adapter import as_method
+from vrjax.methods.parts import inspection
 from vrjax.methods.parts.base import State
+from vrjax.methods.parts.sources import Coin, Constant, Coordinate, Sample
 from vrjax.problems.models import least_squares
 from vrjax.theory.checks.draws import checked_outcomes, outcomes
-from vrjax.theory.proofs.reading.coordinates import DIMENSION, READS_DIMENSION
-from vrjax.theory.proofs.reading.formal import Formal, UnreadableError, refuse
+from vrjax.theory.classes.functions import FunctionClass
+from vrjax.theory.proofs.reading import axes, symmetry
+from vrjax.theory.proofs.reading.formal import Asks, Formal, Told, UnreadableError, refuse
 from vrjax.theory.proofs.reading.interpreter import Program
-from vrjax.theory.proofs.reading.oracle import Oracle
-from vrjax.theory.proofs.reading.symbols import (
-    Combination,
-    Entry,
-    TooLargeError,
-    Unknown,
-    first_unknown,
-)
+from vrjax.theory.proofs.reading.symbols import TooLargeError, Unknown, first_unknown
+from vrjax.theory.proofs.reading.transcript import Transcript
+from vrjax.theory.proofs.reading.trees import Tree
 
-MAX_OUTCOMES = 72
-WIDTH = 2**12
+T = TypeVar("T")
+Outcomes = list[tuple[Tree, Fraction]]
+MAX_OUTCOMES, MAX_COINS, MAX_BATCH, WIDTH = 72, 4, 4096, 2**12
 _ABOUT_THE_DIMENSION = re.compile(r"[(, ]d[,)]|_DimExpr|ymbolic dimension")
 
 
-class Tree(NamedTuple):
-    """A PyTree of symbols: its structure, its leaves' shapes and types, and the leaves at d = 1."""
-
-    structure: Any
-    avals: tuple[Any, ...]
-    arrays: list[np.ndarray]
-
-    @classmethod
-    def vector(cls, entry: Entry) -> "Tree":
-        aval = jax.ShapeDtypeStruct((DIMENSION,), np.float64)
-        return cls(jax.tree.structure(0), (aval,), [np.array([entry], object)])
-
-    @classmethod
-    def number(cls, k: int) -> "Tree":
-        return cls(jax.tree.structure(0), (jax.ShapeDtypeStruct((), np.int64),), [np.array(k)])
-
-    def row(self, k: int) -> "Tree":
-        """Entry k along every leaf's leading axis."""
-        avals = tuple(jax.ShapeDtypeStruct(aval.shape[1:], aval.dtype) for aval in self.avals)
-        return Tree(self.structure, avals, [array[k, ...] for array in self.arrays])
-
-    def holds_vectors(self, leaf: int) -> bool:
-        return any(map(jax.export.is_symbolic_dim, self.avals[leaf].shape))
-
-    def typed(self) -> PyTree:
-        """A draw as the real method takes it, with 0 for what is unknown and so is never read."""
-        pairs = zip(self.arrays, self.avals, strict=True)
-        leaves = [
-            np.zeros(v.shape, v.dtype) if a.dtype == object else a.astype(v.dtype) for a, v in pairs
-        ]
-        return self.structure.unflatten(leaves)
-
-    def concrete(self) -> PyTree:
-        """The PyTree itself, with NaN for whatever depends on the function."""
-        leaves = [
-            np.full(np.shape(a), np.nan) if self.holds_vectors(k) or a.dtype == object else a[()]
-            for k, a in enumerate(self.arrays)
-        ]
-        return self.structure.unflatten(leaves)
+class NotApplicable(UnsupportedError):
+    """The method cannot run on the class, or the claim is not about it."""
 
 
 @contextlib.contextmanager
-def _listing() -> Iterator[None]:
+def _refusing(subject: str) -> Iterator[None]:
     try:
         yield
     except UnreadableError:
         raise
     except UnsupportedError as error:
-        refuse("the paths cannot be listed, as", str(error))
+        refuse(subject, str(error))
 
 
 def canonical(state: AnyState) -> AnyState:
@@ -94,126 +60,223 @@ class Reader:
     """Traces each function once, with the dimension as a symbol, and then runs it in NumPy."""
 
     def __init__(self, problem: Formal, method: AnyMethod) -> None:
-        self.problem, self.method = problem, cast(Boxed.of(method), np.float64).open()
-        self.name = protocol.describe(method)
+        self.problem, self.functions = problem, problem.functions
+        self.given = cast(Boxed.of(method), np.float64).open()
+        self.method, self.name = as_method(self.given), as_method(method).describe()
+        functions, averaged = self.functions, self.functions.averaged
+        self.count = getattr(functions, averaged) if averaged else 0
         self._programs: dict[Hashable, tuple[Program, Any, tuple[Any, ...]]] = {}
-        self._outcomes: list[tuple[Tree, float]] | None = None
-        if protocol.is_keyed(method):
+        if self.method.init_takes_key:
             refuse(self.name, "starts from a random state")
+        if self.method.obstacle(problem):
+            try:
+                self.method.check(Formal.of(functions.replace(open=frozenset()), problem.told))
+            except UnsupportedError as error:
+                raise NotApplicable(str(error)) from None
         with _xla.placing("read"):
-            self.deterministic = protocol.is_deterministic(problem, self.method)
+            self.deterministic = inspection.is_deterministic(problem, self.method)
+        if not (self.deterministic or functions.coordinates):
+            problem.wants("samples")
 
-    def call(self, key: Hashable, fn: Callable[..., Any], oracle: Any, *arguments: Tree) -> Tree:
+    def on(self, functions: FunctionClass, told: Told | None = None) -> "Reader":
+        """The same method on another class."""
+        return Reader(Formal.of(functions, told or self.problem.told), self.given)
+
+    def vector(self, entries: Any) -> Tree:
+        return Tree.leaf(entries, (self.functions.coordinates or axes.DIMENSION,), np.float64)
+
+    def call(self, key: Hashable, fn: Callable[..., Any], on: Transcript, *arguments: Tree) -> Tree:
         """`fn(problem, *arguments)`. `key` names `fn`, which is traced once for each."""
-        arguments = (Tree.vector(Unknown("reads the problem's default start")), *arguments)
+        start = np.full(len(on.entries(Sum())), Unknown("reads the problem's default start"))
+        arguments = (self.vector(start), *arguments)
         kinds = tuple((a.structure, tuple((v.shape, v.dtype) for v in a.avals)) for a in arguments)
         if (key, kinds) not in self._programs:
             self._programs[key, kinds] = self._traced(fn, arguments)
         program, structure, avals = self._programs[key, kinds]
-        return Tree(structure, avals, program(oracle, [a for t in arguments for a in t.arrays]))
+        return Tree(structure, avals, program(on, [a for t in arguments for a in t.arrays]))
 
     def _traced(self, fn: Callable[..., Any], arguments: tuple[Tree, ...]) -> Any:
         def flat(*leaves: Any) -> Any:
-            start, *rest = (
-                a.structure.unflatten(own) for a, own in zip(arguments, leaves, strict=True)
-            )
+            pairs = zip(arguments, leaves, strict=True)
+            start, *rest = (a.structure.unflatten(own) for a, own in pairs)
             return fn(self.problem.starting_at(start), *rest)
 
         shapes = [[jax.ShapeDtypeStruct(v.shape, v.dtype) for v in a.avals] for a in arguments]
         try:
             with _xla.placing("read"):
                 closed, result = jax.make_jaxpr(flat, return_shape=True)(*shapes)
-        except InputError:
+        except (InputError, Asks):
             raise
         except Exception as error:
             if "'question'" in str(error):
                 refuse("the code", "takes a second derivative, an oracle outside the class")
             if _ABOUT_THE_DIMENSION.search(str(error)):
-                refuse("the code", READS_DIMENSION)
+                refuse("the code", axes.READS_DIMENSION)
             raise
         if any(jax.dtypes.issubdtype(v.dtype, jax.dtypes.extended) for v in closed.out_avals):
             refuse(self.name, "makes random numbers from a key, so its paths cannot be listed")
-        return Program(closed), jax.tree.structure(result), tuple(closed.out_avals)
+        return Program(closed, self.count), jax.tree.structure(result), tuple(closed.out_avals)
 
-    def first(self, oracle: Oracle, x0: np.ndarray) -> Tree:
-        """The state at the point that has this row."""
+    def first(self, on: Transcript, x0: Sum) -> Tree:
+        """The state at x* + x0."""
 
         def init(problem: Formal, v: jax.Array) -> AnyState:
-            return canonical(protocol.init(problem, self.method, v))
+            return canonical(self.method.first_state(problem, v))
 
-        return self.call("init", init, oracle, Tree.vector(Combination.of(x0)))
+        on.feasible.add(on.place(x0))  # A method starts where the penalty is finite.
+        return self.call("init", init, on, self.vector(on.entries(on.vector("x*") + x0)))
 
-    def step(self, oracle: Oracle, state: Tree, draw: Tree) -> Tree:
+    def step(self, on: Transcript, state: Tree, draw: Tree) -> Tree:
         def update(problem: Formal, state: AnyState, draw: Any) -> AnyState:
-            return canonical(protocol.update(problem, self.method, state, draw))
+            return canonical(self.method.update(problem, state, draw))
 
-        after = self.call("update", update, oracle, state, draw)
+        after = self.call("update", update, on, state, draw)
         if after.structure != state.structure:
             raise InputError(
                 f"{self.name}.update must return a state like the one that init returns"
             )
         return after
 
-    def point(self, oracle: Oracle, state: Tree) -> Entry:
-        return self.call("point", protocol.point, oracle, state).arrays[0].item()
+    def point(self, on: Transcript, state: Tree) -> Sum:
+        """The iterate, less x*."""
+        (entries,) = self.call("point", lambda p, state: p.flat(state.x), on, state).arrays
+        if isinstance(x := on.whole(entries), Unknown):
+            refuse(self.name, x.cause)
+        return x - on.vector("x*")
+
+    def _constants(self, key: Hashable, fn: Callable[[Formal], Any]) -> Tree:
+        return self.call(key, fn, Transcript(self.functions))
 
     def schedule(self, steps: Any) -> Tree:
         """The draws of a deterministic method, along a leading axis."""
+        key = ("draws", str(steps))
+        return self._constants(key, lambda p: self.method.draw(p, jax.random.key(0), steps))
 
-        def draws(problem: Formal) -> Any:
-            return protocol.draw(problem, self.method, jax.random.key(0), steps)
-
-        return self.call(("draws", str(steps)), draws, None)
-
-    def any_draw(self) -> Tree:
+    def _any_draw(self) -> Tree:
         """A deterministic method's draw at any step: unknown, unless it is always the same."""
         try:
-            draws = self.schedule(DIMENSION)
+            draws = self.schedule(axes.DIMENSION)
             constant = not first_unknown(*draws.arrays)
         except (UnreadableError, TypeError):
             constant = False
-        if constant and not any(map((one := draws.row(0)).holds_vectors, range(len(draws.avals)))):
+        if constant and not any((one := draws.row(0)).slots(self.functions)):
             return one
         one, cause = self.schedule(1).row(0), Unknown("follows a draw that changes with the step")
         return one._replace(arrays=[np.full(np.shape(a), cause) for a in one.arrays])
 
-    def samples(self) -> bool:
-        """Whether the method draws at random, or asks about single samples."""
-        if self.deterministic:
-            oracle = Oracle(self.problem.functions)
-            self.step(oracle, self.first(oracle, oracle.vector()), self.schedule(1).row(0))
-        return self.problem.usage.samples or not self.deterministic
-
     def check_draws(self) -> None:
         """Tests on a real problem that the paths through `outcomes` are those of real runs."""
-        if type(self.method).__module__.startswith("vrjax.methods"):
-            return
-        L, mu, samples = dataclasses.astuple(self.problem.functions)[:3]
+        c, by_hand = self.functions, self.method.outcomes_by_hand
         # The runs that are tested are four times as long as the problem is wide.
-        rows = np.full((samples, WIDTH), np.sqrt((L - mu) / WIDTH))
-        real = least_squares(rows, np.ones(samples), l2=mu)
-        with _listing():
-            if not self.deterministic:
-                checked_outcomes(real, self.method)
-            elif reason := protocol.shared_key(real, self.method):
-                raise UnsupportedError(reason)
+        n, d = min(c.samples, MAX_OUTCOMES), min(c.coordinates, MAX_OUTCOMES)
+        with _refusing("the paths cannot be listed, as"):
+            if by_hand and not self.deterministic:
+                rows = np.full((n, d or WIDTH), np.sqrt(max(c.L - c.mu, 0) / (d or WIDTH)))
+                checked_outcomes(least_squares(rows, np.ones(n), l2=c.mu), self.method)
 
-    def outcomes(self) -> list[tuple[Tree, float]]:
-        """Each draw that a sampled method can make, and its probability."""
-        if self._outcomes is None:
-            with _listing():
-                draws = self.call("outcomes", lambda p: outcomes(p, self.method)[0], None)
-            (odds,) = self.call(
-                "odds", lambda p: jnp.asarray(outcomes(p, self.method)[1], float), None
-            ).arrays
-            if first_unknown(odds, *draws.arrays):
-                refuse(self.name, "draws coordinates or directions")
-            if odds.ndim != 1 or odds.min() < 0 or not abs(odds.sum() - 1) < 1e-5:
-                raise InputError(f"the probabilities from {self.name}.outcomes must sum to 1")
-            if len(odds) > MAX_OUTCOMES:
-                raise TooLargeError(
-                    f"a step of {self.name} has {len(odds)} outcomes, and no step would fit with "
-                    f"more than {MAX_OUTCOMES}; ask for fewer samples or a smaller batch"
-                )
-            self._outcomes = [(draws.row(k), p / odds.sum()) for k, p in enumerate(odds) if p > 0]
-        return self._outcomes
+    @functools.cached_property
+    def sources(self) -> tuple[list[Any], list[Fraction]]:
+        """The kinds of randomness in a step, and the chance of each coin among them."""
+        leaves: list[Any] = []
+
+        def chances(problem: Formal) -> Any:
+            leaves[:] = jax.tree.leaves(self.method.randomness(problem))
+            return [jnp.asarray(leaf.p, float) for leaf in leaves if isinstance(leaf, Coin)]
+
+        with _refusing("one index cannot stand for all, as"):
+            ps = self._constants("sources", chances).arrays
+        if cause := first_unknown(*ps):
+            refuse(self.name, f"tosses a coin that {cause.cause}")
+        return leaves, [p.item() for p in ps]
+
+    def averaged(self) -> "Reader":
+        """The method on the same class, with one index that stands for all."""
+        indices = [one for one in self.sources[0] if not isinstance(one, Coin | Constant)]
+        kinds = {Sample: "samples", Coordinate: "coordinates"}
+        if len(indices) > 1 or (indices and type(indices[0]) not in kinds):
+            refuse(self.name, "draws more than one set of indices")
+        c = self.functions
+        kind = kinds[type(indices[0])] if indices else "coordinates" if c.coordinates else "samples"
+        batch = (indices[0].size or 1) if indices else 1
+        if len(set(c.M)) > 1 or (c.coordinates and c.samples > 1):
+            refuse("the class", "has coordinates that differ, or samples beside its coordinates")
+        if batch == getattr(c, kind) or batch > MAX_BATCH or (batch > 1 and kind != "samples"):
+            refuse(self.name, f"draws {batch} {kind} at once")
+        if c.averaged not in (None, kind):
+            refuse(self.name, f"draws {kind}, and the class has too many {c.averaged} to list")
+        return (
+            self
+            if (kind, batch) == (c.averaged, c.batch)
+            else self.on(c.replace(averaged=kind, batch=batch))
+        )
+
+    def _symmetric(self) -> Outcomes:
+        sources, ps = self.sources
+        if len(ps) > MAX_COINS:
+            raise TooLargeError(f"a step of {self.name} tosses more than {MAX_COINS} coins")
+        on = Transcript(self.functions)
+        indices = np.array([symmetry.drawn(on, k) for k in range(self.functions.batch)])
+        like, found = self.schedule(1).row(0), []
+        for tosses in itertools.product((False, True), repeat=len(ps)):
+            sides = iter(tosses)
+            arrays = [
+                np.array(next(sides) if isinstance(source, Coin) else 0, aval.dtype)
+                if isinstance(source, Coin | Constant)
+                else indices.reshape(aval.shape)
+                for source, aval in zip(sources, like.avals, strict=True)
+            ]
+            chance = math.prod(p if side else 1 - p for p, side in zip(ps, tosses, strict=True))
+            found.append((like._replace(arrays=arrays), Fraction(chance)))
+        return found
+
+    def _listed(self) -> Outcomes:
+        with _refusing("the paths cannot be listed, as"):
+            draws = self._constants("outcomes", lambda p: outcomes(p, self.method)[0])
+        chances = self._constants("odds", lambda p: jnp.asarray(outcomes(p, self.method)[1], float))
+        (odds,) = chances.arrays
+        if cause := first_unknown(odds, *draws.arrays):
+            refuse(f"the draw of {self.name}", cause.cause)
+        if odds.ndim != 1 or odds.min() < 0 or not abs(odds.sum() - 1) < 1e-5:
+            raise InputError(f"the probabilities from {self.name}.outcomes must sum to 1")
+        if len(odds) > MAX_OUTCOMES:
+            raise TooLargeError(
+                f"a step of {self.name} has {len(odds)} outcomes, and no step would fit with "
+                f"more than {MAX_OUTCOMES}; ask for fewer samples or a smaller batch"
+            )
+        whole = odds.sum()
+        return [(draws.row(k), p / whole) for k, p in enumerate(odds)]
+
+    @functools.cached_property
+    def outcomes(self) -> Outcomes:
+        """Each draw that the method can make at any step, and its probability."""
+        if self.deterministic:
+            return [(self._any_draw(), Fraction(1))]
+        c = self.functions
+        return [one for one in (self._symmetric() if c.averaged else self._listed()) if one[1] > 0]
+
+
+def settled(
+    functions: FunctionClass,
+    build: Callable[[Formal], AnyMethod],
+    work: Callable[[Reader], T],
+    told: Told | None = None,
+    grant: Callable[[FunctionClass, str], FunctionClass] = FunctionClass.granting,
+) -> T:
+    """`work` on the method, in the class with each open feature that the code turns out to need."""
+    while True:
+        counts = {"coordinates": functions.coordinates, "samples": functions.samples}
+        many = next((kind for kind, count in counts.items() if count > MAX_PARTS), None)
+        if many and min(counts.values()) > 1:
+            raise TooLargeError(
+                f"with both samples and coordinates, {MAX_PARTS} is too many of either"
+            )
+        try:
+            problem = Formal.of(functions.replace(averaged=many), told)
+            reader = Reader(problem, build(problem))
+            return work(reader.averaged() if many else reader)
+        except Asks as asked:
+            functions = grant(functions, *asked.args)
+        except NotApplicable:
+            if not (functions.penalty and "no penalty" in functions.open):
+                raise
+            functions = functions.granting("no penalty")

@@ -1,21 +1,26 @@
-"""What an entry of an array stands for, when the function being minimised is unknown.
+"""The entries of an array that depends on an unknown function.
 
-A vector is a row of coefficients over unknown basis vectors. A number is a linear form in their
-inner products and in unknown function values. Whatever else arises is `Unknown`, with its cause.
+They are exact linear forms in named vectors and values. A name may carry an index: `g[2]` is one
+coordinate, `g[j]` is g at the drawn index, and `g[mean]` is the mean of a table.
 """
 
-from typing import TypeAlias
+import collections
+import math
+from fractions import Fraction
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from vrjax._errors import InputError
+from vrjax.checker import Fault, Sum, squares
 
-VECTORS = 72  # Unknown vectors in one programme. A solve costs about their sixth power.
-VALUES = 2 * VECTORS  # Unknown values. Value 0 stands for the constant 1.
-CANCELLED = 1e-12  # A sum this much smaller than its terms is rounding.
-
+VECTORS = 72  # The most unknown vectors in one programme.
+CANCELLED = 10**14  # A sum this many times smaller than its terms is the rounding of a constant.
+EITHER_SIGN = "u"  # Starts the name of a value that may lie below its tangent at x*.
 
 SQUARES = "multiplies vectors coordinate by coordinate"
+MIXES = "mixes different coordinates of its vectors"
+BRANCHES = "branches on a comparison of what depends on the iterates"
 
 
 class NotLinearError(Exception):
@@ -26,16 +31,24 @@ class TooLargeError(InputError):
     """The programme would be over the size limit."""
 
 
-def added(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    total = a + b
-    total[np.abs(total) <= CANCELLED * np.abs(a)] = 0
+def added(a: Sum, b: Sum) -> Sum:
+    total = Sum(a)
+    for key, c in b.items():
+        total[key] = both = total[key] + c if key in total else c
+        if key in a and abs(both) * CANCELLED <= abs(c):
+            del total[key]
     return total
 
 
-def multiplied(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """a @ b, with exact zeros where its terms cancel."""
-    product = a @ b
-    return np.where(np.abs(product) <= CANCELLED * (np.abs(a) @ np.abs(b)), 0, product)
+def split(key: str) -> tuple[str, str]:
+    """A key's name and its index."""
+    name, _, index = key.removesuffix("]").partition("[")
+    return name, index
+
+
+def inner(a: Sum, b: Sum) -> Sum:
+    pairs = ((u, c, v, e) for u, c in a.items() for v, e in b.items())
+    return Sum.of(((u, v) if u <= v else (v, u), c * e) for u, c, v, e in pairs)
 
 
 class Unknown:
@@ -45,57 +58,59 @@ class Unknown:
         self.cause = cause  # The end of a sentence about the code: "takes a square root".
 
     def _same(self, _: object = None) -> "Unknown":
-        return self
+        return Unknown(self.cause)
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _same
     __truediv__ = __rtruediv__ = __neg__ = _same
 
 
 class Linear:
-    """An entry that is a linear form in the unknowns, with these coefficients."""
+    """An entry that is a linear form with these terms."""
 
-    def __init__(self, row: np.ndarray) -> None:
-        self.row = row
+    def __init__(self, terms: Sum) -> None:
+        self.terms = terms
 
     @classmethod
-    def of(cls, row: np.ndarray) -> "Entry":
-        if not np.isfinite(row).all():
-            return Unknown("overflows, or gives NaN")
-        return cls(row) if row.any() else 0.0
+    def of(cls, terms: Sum) -> "Entry":
+        return cls(terms) if terms else Fraction(0)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.terms == other.terms
+
+    __hash__ = None  # type: ignore[assignment]
 
     def __add__(self, other: "Entry") -> "Entry":
         if type(other) is type(self):
-            return self.of(added(self.row, other.row))
+            return self.of(added(self.terms, other.terms))
         if isinstance(other, Unknown):
-            return other
+            return Unknown(other.cause)
         if isinstance(other, Linear):
             squares = isinstance(self, Product) or isinstance(other, Product)
             return Unknown(SQUARES if squares else "adds a number to every coordinate")
         return self._shifted(other) if other else self
 
-    def _shifted(self, _: float) -> "Entry":
+    def _shifted(self, _: Any) -> "Entry":
         return Unknown("adds a constant to every coordinate")
 
     def __mul__(self, other: "Entry") -> "Entry":
         if isinstance(other, Unknown):
-            return other
+            return Unknown(other.cause)
         if isinstance(other, Linear):
             return Unknown("multiplies by a number that depends on the iterates")
-        return self.of(self.row * other)
+        if isinstance(other, float):
+            return Unknown("overflows, or gives NaN")
+        return self.of(self.terms * other)
 
-    def __truediv__(self, other: "Entry") -> "Entry":
-        if isinstance(other, Linear):
-            return self.__rtruediv__(1.0)
-        return other if isinstance(other, Unknown) else self * (1 / np.float64(other))
+    def __rtruediv__(self, other: "Entry") -> "Entry":
+        return Unknown(getattr(other, "cause", "divides by a number that depends on the iterates"))
 
-    def __rtruediv__(self, _: "Entry") -> "Entry":
-        return Unknown("divides by a number that depends on the iterates")
+    __truediv__ = __rtruediv__
 
     def __neg__(self) -> "Entry":
-        return self * -1.0
+        return self * -1
 
     def __sub__(self, other: "Entry") -> "Entry":
-        return self + other * -1.0
+        return self + other * -1
 
     def __rsub__(self, other: "Entry") -> "Entry":
         return -self + other
@@ -107,30 +122,48 @@ class Linear:
 
 
 class Combination(Linear):
-    """Any one coordinate of a combination of the basis vectors."""
+    """One coordinate of a combination of vectors: a numbered one, or else any."""
 
     def __mul__(self, other: "Entry") -> "Entry":
-        if isinstance(other, Combination):
-            return Product.of(inner(self.row, other.row))
-        return super().__mul__(other)
+        if not isinstance(other, Combination):
+            return super().__mul__(other)
+        indices = {split(key)[1] for key in (*self.terms, *other.terms)}
+        if not any(map(str.isdigit, indices)):
+            return Product.of(inner(self.terms, other.terms))
+        return Number.of(inner(self.terms, other.terms)) if len(indices) == 1 else Unknown(MIXES)
 
 
 class Product(Linear):
     """Any one coordinate's share of a sum of inner products."""
 
-    def _shifted(self, _: float) -> "Entry":
+    def _shifted(self, _: Any) -> "Entry":
         return Unknown(SQUARES)
 
 
 class Number(Linear):
-    """⟨Q, G⟩ + c·F, for the Gram matrix G of the basis and the values F. Its row is Q, then c."""
+    """Keyed by () for a constant, (f,) for a value, and (u, v) for an inner product."""
 
-    def _shifted(self, constant: float) -> "Entry":
-        return self + Number(value(0)) * constant if np.isfinite(constant) else constant
+    def _shifted(self, constant: Any) -> "Entry":
+        return constant if isinstance(constant, float) else self + Number(Sum({(): constant}))
 
     def __mul__(self, other: "Entry") -> "Entry":
-        infinite = isinstance(other, float) and np.isinf(other) and never_negative(self.row)
+        infinite = isinstance(other, float) and math.isinf(other) and self.plainly_positive()
         return other if infinite else super().__mul__(other)
+
+    def plainly_positive(self) -> bool:
+        """Whether it is a sum of squares, and of heights above a tangent."""
+        rows: dict[str, Sum] = collections.defaultdict(Sum)
+        for key, c in self.terms.items():
+            if len(key) == 2:
+                for a, b in (key, key[::-1]):
+                    rows[a] += Sum({b: c})
+            elif c < 0 or "*" in "".join(key) or "".join(key).startswith(EITHER_SIGN):
+                return False
+        try:
+            list(squares(rows))
+        except Fault:
+            return False
+        return True
 
 
 class Size(Unknown):
@@ -140,44 +173,48 @@ class Size(Unknown):
         super().__init__("takes a norm, a square root or an absolute value")
         self.square = square
 
-    def _same(self, _: object = None) -> Unknown:
-        return Unknown(self.cause)
-
-    def __mul__(self, other: object = None) -> "Entry":  # type: ignore[override]
+    def __mul__(self, other: object = None) -> "Entry":
         return self.square if other is self else self._same()
 
-    __add__ = __radd__ = __sub__ = __rsub__ = __rmul__ = _same
-    __truediv__ = __rtruediv__ = __neg__ = _same
+
+class Test(Unknown):
+    """Whether `form` is above 0, or if `negated`, whether it is not."""
+
+    def __init__(self, form: Linear, negated: bool) -> None:
+        super().__init__(BRANCHES)
+        self.form, self.negated = form, negated
 
 
-Entry: TypeAlias = float | Linear | Unknown
+class Index(Unknown):
+    """The number of a sample or a coordinate: a drawn one, or with the `tag` "", any other."""
+
+    def __init__(self, tag: str) -> None:
+        super().__init__("computes with the number of a sample or a coordinate")
+        self.tag = tag
 
 
-def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The row of the number ⟨a, b⟩."""
-    half = np.outer(a, b / 2)
-    return np.concatenate([(half + half.T).ravel(), np.zeros(VALUES)])
+Entry: TypeAlias = Any  # One of the above, a Fraction, or a float that is not finite.
 
 
-def value(index: int) -> np.ndarray:
-    """The row of one unknown value."""
-    row = np.zeros(VECTORS**2 + VALUES)
-    row[VECTORS**2 + index] = 1
-    return row
+def is_symbol(entry: object) -> bool:
+    return isinstance(entry, Linear | Unknown)
 
 
-def parts(row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Q and c, from a number's row."""
-    return row[: VECTORS**2].reshape(VECTORS, VECTORS), row[VECTORS**2 :]
-
-
-def never_negative(row: np.ndarray) -> bool:
-    """Whether a number is plainly a sum of squares and of values, which are never negative."""
-    Q, c = parts(row)
-    used, slack = Q.any(0), CANCELLED * np.abs(row).max()
-    return bool(c.min() >= 0 and np.linalg.eigvalsh(Q[used][:, used]).min(initial=0) >= -slack)
+def symbolic(*arrays: Any) -> bool:
+    return any(array.dtype == object and any(map(is_symbol, array.flat)) for array in arrays)
 
 
 def first_unknown(*arrays: np.ndarray) -> Unknown | None:
     entries = (entry for array in arrays if array.dtype == object for entry in array.flat)
-    return next((entry for entry in entries if isinstance(entry, Unknown)), None)
+    return next((Unknown(entry.cause) for entry in entries if isinstance(entry, Unknown)), None)
+
+
+def terms_of(entry: Entry) -> Sum | Unknown:
+    """The terms of an entry that ought to be a coordinate of a vector."""
+    if isinstance(entry, Combination):
+        return entry.terms
+    if isinstance(entry, Unknown):
+        return entry
+    if isinstance(entry, Linear):
+        return Unknown(SQUARES)
+    return Unknown("adds a constant to every coordinate") if entry else Sum()

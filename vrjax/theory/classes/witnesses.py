@@ -1,9 +1,9 @@
 """Real functions of a class through given points, as problems that every driver takes.
 
-Each convex, 1-smooth piece is u(v) = min over the simplex of ½‖v − Zᵀa‖² + c·a. That is convex and
-1-smooth for any Z and c, so errors in the points can never take a function out of its class.
+Each is in its class whatever its fields are, so errors in the points can never take it out.
 """
 
+import abc
 import dataclasses
 from typing import Any, ClassVar
 
@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax._tree import Layout
+from vrjax._tree import Layout, static
 from vrjax._types import Data, Scalar, Vector
 from vrjax.drivers.solving.reference import Reference
 from vrjax.problems.base import Problem
 from vrjax.problems.penalties import Penalty
-from vrjax.theory.proofs.reading.oracle import Oracle
 
 
 @jax.jit
@@ -85,8 +84,8 @@ class Polyhedral(Penalty):
         return v - _nearest(step * self.slopes, step * self.depths, v - self.x_star)[0]
 
 
-class Interpolated(Problem):
-    """fᵢ(x) = heightᵢ + ⟨tiltᵢ, y⟩ + (μ/2)‖y‖² + (L − μ)·uᵢ(y), with y = x − x*."""
+class Witnessed(Problem):
+    """fᵢ(x) = heightᵢ + ⟨tiltᵢ, y⟩ + a function of y = x − x* that is least at 0."""
 
     _: dataclasses.KW_ONLY
     L: Array
@@ -94,58 +93,139 @@ class Interpolated(Problem):
     x_star: Array
     heights: Array
     tilts: Array
-    centres: Array  # Each sample's Z.
-    costs: Array  # Each sample's c.
+    G: Array | None = None
+    lacking: tuple[str, ...] = static(default=())
 
     def __repr__(self) -> str:
-        return f"Interpolated(n={self.n}, d={self.d}, L={self.L}, mu={self.mu}, {self.dtype})"
+        name = type(self).__name__
+        return f"{name}(n={self.n}, d={self.d}, L={self.L}, mu={self.mu}, {self.dtype})"
 
     @property
     def n(self) -> int:
         return len(self.tilts)
 
-    @property
-    def size(self) -> int:
-        return self.centres.size * self.centres.shape[1] ** 2
-
     def lacks(self, feature: str) -> str | None:
-        return None if feature == "samples" else super().lacks(feature)
+        if feature in self.lacking:
+            return f"this function is not known to meet the need {feature!r}"
+        has = feature in ("samples", "lipschitz gradient")
+        return (
+            None
+            if has or (feature == "lipschitz" and self.G is not None)
+            else super().lacks(feature)
+        )
 
     def sample_mu(self) -> Array:
         return self.mu
 
     def compute(self, constant: str) -> Any:
         shape = {"L_samples": (self.n,), "L_coordinates": (self.d,)}.get(constant, ())
-        return jnp.full(shape, self.mu if constant == "mu" else self.L)
+        own: dict[str, Any] = {"mu": self.mu, "G": self.G}
+        return jnp.full(shape, own.get(constant, self.L))
 
     def _tilt(self, index: Array) -> Vector:
         """∇fᵢ(x*). Their mean cancels the penalty's tilt, however the stored ones were rounded."""
         own = self.tilts[index] - self.tilts.mean(0)
         return own - self.penalty.tilt if isinstance(self.penalty, Polyhedral) else own
 
+    @abc.abstractmethod
+    def _curved(self, y: Vector, index: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _pulled(self, y: Vector, index: Array, step: Scalar) -> Vector:
+        """The prox of `_curved`."""
+
     def f_i(self, v: Vector, index: Array) -> Array:
         y = v - self.x_star
-        centre, cost = _nearest(self.centres[index], self.costs[index], y)
-        curved = self.mu / 2 * (y @ y) + (self.L - self.mu) * (((y - centre) ** 2).sum() / 2 + cost)
-        return self.heights[index] + self._tilt(index) @ y + curved
+        return self.heights[index] + self._tilt(index) @ y + self._curved(y, index)
 
     def f(self, v: Vector) -> Array:
         return jax.vmap(self.f_i, (None, 0))(v, jnp.arange(self.n)).mean()
 
     def prox_i(self, v: Vector, index: Array, step: Scalar) -> Vector:
-        y = (v - self.x_star - step * self._tilt(index)) / (1 + step * self.mu)
-        pull = step * (self.L - self.mu) / (1 + step * self.mu)
+        return self.x_star + self._pulled(v - self.x_star - step * self._tilt(index), index, step)
+
+
+class Interpolated(Witnessed):
+    """(m/2)‖y‖² + (L − m)·u(y), where m is μ, or −L for a function that need not be convex.
+
+    u(y), the least of ½‖y − Zᵀa‖² + c·a over the simplex, is convex and 1-smooth.
+    """
+
+    _: dataclasses.KW_ONLY
+    centres: Array  # Each sample's Z.
+    costs: Array  # Each sample's c.
+    least: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.centres.size * self.centres.shape[1] ** 2
+
+    @property
+    def _least(self) -> Array:
+        return self.mu if self.least is None else self.least
+
+    def _curved(self, y: Vector, index: Array) -> Array:
+        (centre, cost), m = _nearest(self.centres[index], self.costs[index], y), self._least
+        return m / 2 * (y @ y) + (self.L - m) * (((y - centre) ** 2).sum() / 2 + cost)
+
+    def _pulled(self, y: Vector, index: Array, step: Scalar) -> Vector:
+        y, pull = (v / (1 + step * self._least) for v in (y, step * (self.L - self._least)))
         centre, _ = _nearest(self.centres[index], (1 + pull) * self.costs[index], y)
-        return self.x_star + (y + pull * centre) / (1 + pull)
+        return (y + pull * centre) / (1 + pull)
 
 
-def interpolated(x0: Data, penalty: dict[str, Data] | None = None, **fields: Data) -> Interpolated:
+class Kinked(Witnessed):
+    """(μ/2)‖y‖² + the largest of ⟨slopeⱼ, y⟩ − depthⱼ."""
+
+    _: dataclasses.KW_ONLY
+    slopes: Array
+    depths: Array
+
+    def _curved(self, y: Vector, index: Array) -> Array:
+        return self.mu / 2 * (y @ y) + (self.slopes[index] @ y - self.depths[index]).max()
+
+    def _pulled(self, y: Vector, index: Array, step: Scalar) -> Vector:
+        y, step = y / (1 + step * self.mu), step / (1 + step * self.mu)
+        return y - _nearest(step * self.slopes[index], step * self.depths[index], y)[0]
+
+
+class Quadratic(Witnessed):
+    """½⟨y, Hy⟩, with one H for all samples."""
+
+    _: dataclasses.KW_ONLY
+    hessian: Array
+    M: Array | None = None
+
+    @property
+    def quadratic(self) -> bool:
+        return True
+
+    def compute(self, constant: str) -> Any:
+        given = constant == "L_coordinates" and self.M is not None
+        return self.M if given else super().compute(constant)
+
+    def variance(self) -> Array:
+        return ((self.tilts - self.tilts.mean(0)) ** 2).sum(1).mean()
+
+    def _curved(self, y: Vector, index: Array) -> Array:
+        return y @ self.hessian @ y / 2
+
+    def _pulled(self, y: Vector, index: Array, step: Scalar) -> Vector:
+        return jnp.linalg.solve(jnp.eye(len(y)) + step * self.hessian, y)
+
+
+def interpolated(
+    x0: Data, penalty: dict[str, Data] | None = None, lacking: Any = (), **fields: Data
+) -> Witnessed:
     """The problem with these fields, in JAX's default precision."""
     start = jnp.asarray(x0, float)
     arrays: dict[str, Any] = {name: jnp.asarray(array, float) for name, array in fields.items()}
     own = {name: jnp.asarray(array, float) for name, array in (penalty or {}).items()}
     h = Polyhedral(arrays["x_star"], **own) if own else None
-    problem = Interpolated(layout=Layout.of(start), start=start, penalty=h, **arrays)
+    kind = Quadratic if "hessian" in fields else Kinked if "slopes" in fields else Interpolated
+    problem = kind(
+        layout=Layout.of(start), start=start, penalty=h, lacking=tuple(lacking), **arrays
+    )
     # Where `reference` keeps its answer. With μ = 0 it could find another minimiser than the one
     # from which the worst case is measured.
     x_star, heights = (np.asarray(arrays[name], float) for name in ("x_star", "heights"))
@@ -154,40 +234,8 @@ def interpolated(x0: Data, penalty: dict[str, Data] | None = None, **fields: Dat
     return problem
 
 
-def through(
-    oracle: Oracle, x0: np.ndarray, vectors: np.ndarray, values: np.ndarray
-) -> dict[str, Any]:
-    """The arguments of `interpolated`, for an oracle of a narrow class and its unknowns' values."""
-    L, n = oracle.functions.L, oracle.functions.samples
-    most = max(len(points) for points in oracle.points[:n])
-
-    def real(points: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        x, g, f = map(np.array, zip(*points, strict=True))
-        return x @ vectors, g @ vectors, f @ values
-
-    # The first point is x*, and repeating it changes nothing. Costs and depths that are not
-    # negative keep it the exact minimiser.
-    each = [real(points + points[:1] * (most - len(points))) for points in oracle.points[:n]]
-    tilts, heights = L * np.array(oracle.stars) @ vectors, L * np.array(oracle.heights) @ values
-    fields = {
-        "x0": x0 @ vectors,
-        "L": L,
-        "mu": oracle.functions.mu,
-        "x_star": oracle.x_star @ vectors,
-        "heights": heights[:n] + heights[n],
-        "tilts": tilts[:n],
-        "centres": np.array([x - g for x, g, _ in each]),
-        "costs": np.array([np.maximum(f - (g**2).sum(1) / 2, 0) for _, g, f in each]),
-    }
-    if oracle.functions.penalty:
-        x, g, f = real(oracle.points[n])
-        depths = L * np.maximum((x * g).sum(1) - f, 0)
-        fields["penalty"] = {"tilt": tilts[n], "slopes": L * g, "depths": depths}
-    return fields
-
-
 def code(fields: dict[str, Any]) -> str:
-    """Python that builds `problem` and `x0` from `through`'s result."""
+    """Python that builds `problem` and `x0` from the arguments of `interpolated`."""
     plain = jax.tree.map(lambda array: np.asarray(array).tolist(), fields)
     arguments = "".join(f"    {name}={plain[name]!r},\n" for name in fields)
     call = f"problem = interpolated(\n{arguments})"

@@ -1,0 +1,1 @@
+"""Classes of functions: which one a theorem is about, and real members of each."""

@@ -1,0 +1,209 @@
+"""The vectors and values of a stage, at a real state on a real problem."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax import _xla
+from vrjax._tree import ravel
+from vrjax._types import AnyState, Vector
+from vrjax.checker import Json, number
+from vrjax.theory.catalogue.stochastic import mean_square
+from vrjax.theory.classes.functions import FunctionClass
+from vrjax.theory.proofs import stages
+from vrjax.theory.proofs.reading.reader import canonical
+from vrjax.theory.proofs.reading.symbols import split
+from vrjax.theory.proofs.reading.transcript import OWN
+from vrjax.theory.proofs.reading.trees import Slot
+from vrjax.theory.theorem import Setting
+
+
+class Each(NamedTuple):
+    """A vector for each sample: its row of `own`, if there is one, plus `shared`."""
+
+    shared: Vector
+    own: Any = 0.0
+
+
+def _node(state: AnyState, slot: Slot) -> Any:
+    for key in slot.path:
+        if isinstance(state, _xla.Table):
+            return state.values
+        is_field = hasattr(key, "name")
+        state = (
+            getattr(state, key.name)
+            if is_field
+            else state[getattr(key, "idx", getattr(key, "key", None))]
+        )
+    return state
+
+
+class Evaluation:
+    """A linear model's tables stay compact, with one number for each sample, wherever they can."""
+
+    def __init__(
+        self,
+        s: Setting,
+        functions: FunctionClass,
+        stage: Json,
+        slots: stages.Slots,
+        offsets: stages.Offsets,
+        state: AnyState,
+    ) -> None:
+        self.problem, self.c, state = s.problem, functions.checked(), canonical(state)
+        self.x_star = x_star = s.problem.flat(s.x_star)
+        self.slope, self.values = s.problem.df(x_star), dict[str, Array]()
+        self.vectors = {"x*": Each(x_star), "s*": Each(self.slope)}
+        nodes = {name: _node(state, slots[name]) for name in stage["state"]}
+        if self.c.averaged == "samples":
+            like = s.problem.all_sample_gradients(x_star)
+            tables = (nodes[name] for name in stage.get("tables", []))
+            apart = any(
+                OWN in "".join(line.get("at", "")) or "step" in line
+                for line in stage["points"]
+                if line.get("function") == "fi"
+            )
+            self.compact = not apart and all(
+                getattr(t, "shape", None) == like.shape for t in tables
+            )
+        for function in self.c.samples:
+            shared, own = self._gradient(function, Each(x_star))
+            self.vectors[f"e{function[1:]}*"] = Each(shared - self.slope, own)
+        for name, node in nodes.items():
+            offset = {star: str(-c) for star, c in offsets[name].items()}
+            self.vectors[name] = self._stored(node, slots[name])
+            self.vectors[name] = self.vector({name: "1", **offset})
+        for line in stage["points"]:
+            self.vectors[line["name"]] = (
+                self.vector(line["is"]) if "is" in line else self._ask(line)
+            )
+
+    def _row(self, entry: Array, index: Array) -> Vector:
+        zero = jnp.zeros_like(self.x_star)
+        return self.problem.add(index[None], [zero], [entry[None]])[0]
+
+    def _stored(self, node: Any, slot: Slot) -> Each:
+        """The vector in a slot of a real state, whose parameters may be a PyTree."""
+        problem, index = self.problem, slot.place
+        if (axis := slot.rows) is None:
+            return Each(self._entry(node, slot, index))
+        rows = jax.vmap(lambda i: self._entry(node, slot, (*index[:axis], i, *index[axis + 1 :])))
+        return Each(
+            jnp.zeros_like(self.x_star), node if self.compact else rows(jnp.arange(problem.n))
+        )
+
+    def _entry(self, node: Any, slot: Slot, index: tuple[Any, ...]) -> Vector:
+        d, axis = self.problem.d, next(k for k, one in enumerate(index) if isinstance(one, slice))
+        if axis < len(index) - 1 or slot.joined:
+            block = slice((start := index[axis].start or 0) * d, (start + 1) * d)
+            return node[(*index[:axis], block, *index[axis + 1 :])]
+        vector = jax.tree.map(lambda leaf: leaf[index[:-1]], node)
+        if len(index) == 2 and hasattr(vector, "shape") and (vector.size != d or not vector.ndim):
+            return self._row(vector, jnp.asarray(index[0]))
+        return ravel(vector)
+
+    def _each(self, fn: Any, v: Each) -> Array:
+        """`fn(point, index)` for every sample."""
+        indices = jnp.arange(self.problem.n)
+        return jax.vmap(lambda own, i: fn(v.shared + own, i), (0 if jnp.ndim(v.own) else None, 0))(
+            v.own, indices
+        )
+
+    def _gradient(self, function: str, v: Each) -> Each:
+        problem = self.problem
+        if function == "f":
+            return Each(problem.df(v.shared))
+        if function != "fi":
+            return Each(problem.batch_gradient(v.shared, jnp.array([int(function[1:]) - 1])))
+        if self.compact:
+            return Each(problem.ridge(v.shared), problem.all_sample_gradients(v.shared))
+        return Each(0 * v.shared, self._each(lambda x, i: problem.batch_gradient(x, i[None]), v))
+
+    def _ask(self, line: Json) -> Each:
+        problem, function, x_star = self.problem, line["function"], self.x_star
+        at, step = self.vector(line["at"]), float(number(line.get("step", "0")))
+        prox: Any
+        if function[0] == "h":
+            mask = self._mask(function[1:])
+            slope, value, prox = Each(-self.slope * mask), problem.h, problem.prox_h
+        elif function == "f":
+            slope, value, prox = (
+                Each(self.slope),
+                problem.f,
+                lambda v, t: problem.prox_i(v, jnp.array(0), t),
+            )
+        else:
+            slope = self.vector({"s*": "1", f"e{function[1:]}*": "1"})
+            i = jnp.array(0 if function == "fi" else int(function[1:]) - 1)
+            value, prox = (lambda v: problem.f_i(v, i)), lambda v, t: problem.prox_i(v, i, t)
+        point = v = _sum((1, Each(x_star)), (1, at), (step, slope))
+        if function == "fi":
+            if step:
+                point = Each(0 * x_star, self._each(lambda x, i: problem.prox_i(x, i, step), v))
+            heights = (
+                self._each(problem.f_i, point).mean()
+                if jnp.ndim(point.own)
+                else problem.f(point.shared)
+            )
+            value = problem.f
+        else:
+            if step:
+                moved = prox(v.shared, step) - x_star
+                point = Each(x_star + moved * (mask if function[0] == "h" else 1))
+            apart = jnp.ndim(point.own)
+            heights = (
+                self._each(lambda x, _: value(x), point).mean() if apart else value(point.shared)
+            )
+        away = _sum((1, point), (-1, Each(x_star)))
+        self.values[line["value"]] = heights - value(x_star) - self.inner(slope, away)
+        if step:
+            return _sum((1 / step, at), (-1 / step, away))
+        if line.get("any"):
+            return at
+        if function == "f" and jnp.ndim(point.own):
+            return Each(-self.slope, self._each(lambda x, _: problem.df(x), point))
+        return _sum((1, self._gradient(function, point)), (-1, slope))
+
+    def _mask(self, index: str) -> Any:
+        return jnp.arange(self.c.d) == int(index) - 1 if index else 1
+
+    def _mean(self, v: Each) -> Vector:
+        if not jnp.ndim(v.own):
+            return v.shared
+        return v.shared + (self.problem.mean(v.own) if self.compact else v.own.mean(0))
+
+    def named(self, key: str) -> Each:
+        name, index = split(key)
+        v = self.vectors[name]
+        return (
+            Each(self._mean(v))
+            if index == "mean"
+            else v._replace(shared=v.shared * self._mask(index))
+        )
+
+    def vector(self, terms: Json) -> Each:
+        zero = Each(jnp.zeros_like(self.x_star))
+        return _sum((1, zero), *((float(number(c)), self.named(key)) for key, c in terms.items()))
+
+    def inner(self, u: Each, v: Each) -> Array:
+        """The mean of ⟨uᵢ, vᵢ⟩."""
+        if not (jnp.ndim(u.own) and jnp.ndim(v.own)):
+            return (self._mean(u) * self._mean(v)).sum()
+        if not self.compact:
+            return ((u.shared + u.own) * (v.shared + v.own)).sum(1).mean()
+        both = (_sum((0.5, u), (sign, v)) for sign in (0.5, -0.5))
+        plus, minus = (mean_square(self.problem, w.own, w.shared) for w in both)
+        return plus - minus
+
+    def form(self, terms: Json) -> Any:
+        return sum(
+            float(number(c))
+            * (self.inner(*map(self.named, names)) if names[1:] else self.values[names[0]])
+            for c, *names in terms
+        )
+
+
+def _sum(*terms: tuple[float, Each]) -> Each:
+    return Each(*(sum(c * v[k] for c, v in terms if c) for k in (0, 1)))  # type: ignore[arg-type]

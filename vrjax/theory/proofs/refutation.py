@@ -1,0 +1,111 @@
+"""The search for a real function of the class on which the real method breaks a claim."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from vrjax.theory.classes import fitting
+from vrjax.theory.classes.witnesses import interpolated
+from vrjax.theory.proofs.claims import Claim, Claimed, RealRun
+from vrjax.theory.proofs.decision import Case, Decision
+from vrjax.theory.proofs.reading.formal import refuse
+from vrjax.theory.proofs.solver.ratio import TOLERANCE
+from vrjax.theory.theorem import Setting, Theorem
+
+TRIED = 3  # Of the claims that were not proved.
+
+
+def failed_hypothesis(theorem: Theorem, s: Setting) -> str | None:
+    for condition in theorem.conditions(s):
+        if condition.numeric and np.isnan([condition.value, condition.limit]).any():
+            refuse(f"the hypothesis on {condition.name}", "depends on the function or the start")
+        if not condition.holds(1e-9):
+            return f"{'it needs that ' * (condition.limit is True)}{condition}"
+    return None
+
+
+class Witness(NamedTuple):
+    """A real function of the class, and the most that the real method does on it."""
+
+    fields: dict[str, Any]
+    claim: Claim
+    ratio: float
+    objection: str | None  # Why the theorem does not apply to it after all.
+
+    @property
+    def breaks(self) -> bool:
+        return self.ratio > 1 + TOLERANCE and not self.objection
+
+
+def _noise(run: RealRun, claim: Claim, fields: dict[str, Any]) -> float:
+    """How far the claim's sides move if x* and F* are wrong by their rounding."""
+    s, (lefts, right) = run.setting, run.sides(claim)
+    size = max(np.abs(fields[name]).max() for name in ("x0", "x_star"))
+    slope = np.abs(fields["tilts"]).max()
+    shifted = s.replace(
+        x_star=s.x_star + 1e-15 * np.abs(fields["x_star"]).max() + 1e-15 * size * (slope > 0),
+        f_star=s.f_star + 1e-14 * (abs(s.f_star) + slope * size),
+    )
+    shaken = RealRun(run.claimed, s.problem)
+    shaken.setting, shaken.states = shifted, run.states
+    others, other = shaken.sides(claim)
+    return 4 * (abs(min(others) - min(lefts)) + abs(other - right))
+
+
+def tried(claimed: Claimed, claims: list[Claim], fields: dict[str, Any]) -> Witness:
+    # A default step of 1/L is taken here as it is over the class, where f need not be convex.
+    problem = interpolated(**fields)
+    run = RealRun(claimed, problem.replace(lacking=()) if "least" in fields else problem)
+    ratios = {claim: run.ratio(claim, 0.0) for claim in claims}
+    # A claim at step 0 says nothing of the method, so it counts only where it fails.
+    claim = max(ratios, key=lambda c: ratios[c] * (c.k > 0 or ratios[c] > 1 + TOLERANCE))
+    ratio, objection = ratios[claim], None
+    if ratio > 1 + TOLERANCE:
+        ratio = run.ratio(claim, _noise(run, claim, fields))
+        objection = next(filter(None, map(problem.lacks, claimed.theorem.needs)), None)
+        objection = objection or failed_hypothesis(claimed.theorem, run.setting)
+    return Witness(fields, claim, ratio, objection)
+
+
+def _worst_first(cases: Iterable[Case]) -> list[Case]:
+    """Those that were not proved: the worst, and then the worst with a bounded ratio."""
+    cases = list(cases)
+    failed = [case for case in cases if not case.holds]
+    order = sorted(failed or (c for c in cases if c.claim.k), key=lambda c: -round(c.proved, 6))
+    bounded = [case for case in order[1:] if failed and np.isfinite(case.proved)]
+    return (order[:1] + bounded)[:TRIED]
+
+
+def _solutions(decision: Decision) -> Iterator[dict[str, Any]]:
+    claimed = decision.claimed
+    if not fitting.has_points(functions := claimed.reader.functions):
+        return
+    cases, narrow = _worst_first(decision.cases), functions.narrowed()
+    if narrow != functions and (functions.samples > 1 or narrow.has != functions.has):
+        reader = claimed.reader.on(narrow)
+        again = Decision(Claimed(claimed.theorem, reader, decision.steps, claimed.period))
+        failed = {case.claim for case in decision.cases if not case.holds} or {cases[0].claim}
+        cases = _worst_first(case for case in again.cases if case.claim in failed)
+    for case in cases:
+        for vectors, values in case.ratio.worst():
+            yield fitting.through(narrow, case.ratio.world, vectors, values)
+
+
+def worst_function(
+    claimed: Claimed, claims: list[Claim], decision: Decision | None
+) -> Witness | None:
+    """The first function that breaks a claim, or else the one that comes nearest."""
+    found: list[Witness] = []
+    holds = decision is not None and all(case.holds for case in decision.cases)
+    goal = max((c.proved for c in decision.cases if c.claim.k), default=1) if decision else 1
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        solved = _solutions(decision) if decision else iter(())
+        for fields in itertools.chain(solved, fitting.parabolas(claimed.reader.functions)):
+            if all(np.isfinite(a).all() for a in jax.tree.leaves(fields | {"lacking": None})):
+                found.append(tried(claimed, claims, fields))
+                if found[-1].breaks or (holds and found[-1].ratio > goal * (1 - 1e-5)):
+                    return found[-1]
+    return max(found, key=lambda witness: witness.ratio, default=None)

@@ -1,0 +1,1 @@
+"""From exact forms to a semidefinite programme, and from its solution to exact weights."""
