@@ -1,0 +1,1 @@
+"""Random claims and rates, to catch a proof of something false."""
