@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tabled:
-    """SAGA with momentum b, a weight on its correction, and a table that moves a share of the way."""
+    """SAGA with momentum, a weight on its correction, and a table that moves part of the way."""
 
     a: float
     b: float = 0.0

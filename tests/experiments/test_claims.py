@@ -27,7 +27,7 @@ def test_nothing_false_is_proved(kind, seed):
     assert outcome.verdict not in ("crashed", "refused", "not applicable"), outcome.reason
 
 
-def members(c, count=200):
+def members(c, count=5000):
     return Members(c, np.random.default_rng(0).normal(size=(GENES, c.samples, count, D)))
 
 
