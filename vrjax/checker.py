@@ -256,6 +256,7 @@ class World:
         for part, atom in named:
             terms = self.defined[atom] = Sum({a: c for (_, a), c in vector.only(part).items()})
             self.expanded[atom] = total(self.expanded[a] * c for a, c in terms.items())
+            need(len(self.expanded[atom]) <= MAX_UNKNOWNS, "a vector has too many unknowns")
             for c in self.expanded[atom].values():
                 bounded(c)
         return named
@@ -634,7 +635,9 @@ def stage_lines(stage: Json, V: str, after: str) -> Iterator[str]:
 def statement(data: Json) -> str:
     """One sentence, from the numbers."""
     claims = [claimed(claim["cases"][0]) for claim in data.get("run", {}).get("claims", [])]
-    claims = claims[-1:] + [f"{len(claims) - 1} more claims about the run"] * (len(claims) > 1)
+    claims = claims[-1:] + [f"and the rest of {len(claims)} claims about the run"] * (
+        len(claims) > 1
+    )
     if len(stages := data.get("stages", [])) == 1:
         claims += [line[7:] for line in stage_lines(stages[0], "V", "V⁺") if line[:6] == "Claim:"]
     elif stages:

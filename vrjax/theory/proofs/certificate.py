@@ -33,7 +33,7 @@ class Certificate:
             file.write(text.encode() + b"\n")
 
     def latex(self) -> str:
-        """The proof as LaTeX, which needs the packages amsmath and amssymb."""
+        """The proof as LaTeX, which needs no package."""
         return printing.latex(printing.proof(self._data))
 
     def __str__(self) -> str:

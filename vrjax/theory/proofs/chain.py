@@ -177,10 +177,12 @@ class Chain:
             ]
             floors = [_prepared(one, changes, margin) for one in posed]
             blocks, sizes = [one.block for one in posed], [len(change) for change in changes]
-            found = system.solve(blocks, np.eye(1, sum(sizes))[0], [0])
+            # The solver's errors grow with its dual, which has a part for every step.
+            found = system.solve(blocks, np.eye(1, sum(sizes))[0] / len(blocks), [0])
+            grams = [gram * len(blocks) for gram in found.grams]
             if not found.usable:
                 return
-            costly = margin * sum(map(np.trace, found.grams)) > ACCURACY * found.shared[0]
+            costly = margin * sum(map(np.trace, grams)) > ACCURACY * found.shared[0]
             if not costly or turn >= ATTEMPTS - 2:
                 parts = np.split(found.shared, np.cumsum(sizes)[:-1])
                 weights = [
@@ -191,7 +193,7 @@ class Chain:
                     return
                 margin *= 10
             # Where the worst case is large in these units, the margin costs too much.
-            bases = {id(b): b.rebased(G, 0.5, 1) for b, G in zip(blocks, found.grams, strict=True)}
+            bases = {id(b): b.rebased(G, 0.5, 1) for b, G in zip(blocks, grams, strict=True)}
             goals = [
                 Goal(k, kind, Block(b.face, bases.get(id(b), b.basis), b.shared))
                 for k, kind, b in goals

@@ -21,7 +21,7 @@ from vrjax.theory.proofs.certificate import Certificate, certified
 from vrjax.theory.proofs.potential import Potential, fingerprint
 from vrjax.theory.proofs.reading.reader import Reader, settled
 from vrjax.theory.proofs.scopes import Request, searches
-from vrjax.theory.proofs.verdicts import EXACTLY
+from vrjax.theory.proofs.verdicts import EXACTLY, covered
 from vrjax.theory.theorem import Theorem
 
 CALL = "lyapunov(method)"
@@ -192,7 +192,7 @@ def _above(value: Fraction) -> float:
 
 def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
     def prove(reader: Reader) -> Rate:
-        why, sampled = "no Lyapunov function of this form was found", reader.problem.usage.samples
+        why, usage = "no Lyapunov function of this form was found", reader.problem.usage
         for search in searches(reader):
             recursion, functions = search.recursion, search.recursion.reader.functions
             if recursion.stars and (gap is None or any("x*" in star for star in recursion.stars)):
@@ -204,13 +204,15 @@ def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
             rate, floor = _above(number(stage["rate"])), _above(search.floor(stage))
             slots = {name: recursion.slots[name] for name in stage["state"]}
             parts = slots, recursion.offsets, fingerprint(recursion), recursion.values
-            potential = Potential(functions, stage, *parts, sampled or functions.samples > 1)
+            potential = Potential(
+                functions, stage, *parts, usage.samples or usage.n or functions.samples > 1
+            )
             return Rate(
                 reader.name,
                 rate,
                 "V contracts at every state, by an exact proof",
                 potential.theorem(reader.name, method, rate, floor),
-                f"It covers {functions}, for all k and from any start{request.note}. {EXACTLY}",
+                f"It covers {covered(recursion.reader)}, for all k and from any start{request.note}. {EXACTLY}",
                 floor=floor,
                 certificate=certified(functions, reader.name, stages=[stage]),
             )

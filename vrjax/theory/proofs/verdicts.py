@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from vrjax import _checks
-from vrjax.theory.classes.functions import FunctionClass
 from vrjax.theory.proofs.certificate import certified
 from vrjax.theory.proofs.chain import Chain
 from vrjax.theory.proofs.claims import BOUND, ONE_STEP, RUN_BOUND, Claim, Claimed
@@ -30,9 +29,17 @@ def _nothing(verdict: str, reason: str) -> Fields:
     return {"verdict": verdict, "reason": reason, "scope": NOTHING}
 
 
-def _scope(functions: FunctionClass, steps: int, holds: bool, more: str = "") -> str:
-    covered = f"It covers {functions}, for {steps} step{'s' * (steps > 1)} from any start{more}."
-    return covered + f" {EXACTLY}" * holds
+def covered(reader: Reader) -> str:
+    """The class in words. Code that reads n may act otherwise on a sum."""
+    alone = reader.problem.usage.n and reader.functions.samples == 1
+    return f"{reader.functions}{', taken as one sample' * alone}"
+
+
+def _scope(reader: Reader, steps: int, holds: bool, more: str = "") -> str:
+    scope = (
+        f"It covers {covered(reader)}, for {steps} step{'s' * (steps > 1)} from any start{more}."
+    )
+    return scope + f" {EXACTLY}" * holds
 
 
 def _by_default(claimed: Claimed) -> int:
@@ -123,7 +130,7 @@ def _by_programmes(decision: Decision, everywhere: EveryState | None) -> Fields:
     return {
         "verdict": verdict,
         "reason": reason,
-        "scope": _scope(functions, steps, verdict == "holds", more),
+        "scope": _scope(claimed.reader, steps, verdict == "holds", more),
         "ratios": np.array([decision.largest(name, k) or 0.0 for k in range(1, steps + 1)]),
         "ratio": decision.largest(name),
         "one_step": decision.largest(ONE_STEP),
@@ -180,7 +187,7 @@ def _past_the_limit(decision: Decision, everywhere: EveryState | None, steps: in
     return found | {
         "verdict": verdict,
         "reason": reason,
-        "scope": _scope(functions, steps, holds, more),
+        "scope": _scope(claimed.reader, steps, holds, more),
         "ratios": ratios,
         "ratio": float(ratios.max()),
         "_witness": witness,

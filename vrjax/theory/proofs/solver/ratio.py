@@ -117,7 +117,7 @@ class Ratio:
         least = margin * 1e-3 * min(found.shared[0], 1)
         tries: list[Any] = [(rounding.decimal, least), (rounding.decimal, 0.0)]
         if (np.abs(found.own[0]) > 1e-6).sum() <= SMALL:
-            tries = [(rounding.simple(most), 1e-6) for most in (12, 1000)] + tries
+            tries = [(rounding.simple(most), 1e-6) for most in (3, 12, 1000)] + tries
         for rounder, least in tries:
             t = factor if isinstance(factor, Fraction) else rounder(factor)
             if not abs(t - factor) <= 1e-6 * factor:
