@@ -55,18 +55,16 @@ def test_the_best_of_sagas_steps():
         (vr.SGD(0.1), 0.99, 1.1),
         (vr.from_optax(optax.sgd(0.01, momentum=0.9), batch_size=1), 0.988, 3.171),
         (vr.SAGA(1 / 3), 0.9999, 0),
-        (vr.SGD(0.1), 0.98, None),
     ],
 )
 def test_noise_floors(method, rate, floor):
     found = vr.lyapunov(method, samples=N, rate=rate)
-    assert (
-        found.floor == pytest.approx(floor, rel=1e-3) and found.rate == (rate, None)[floor is None]
-    )
+    assert found.floor == pytest.approx(floor, rel=1e-3) and found.rate == rate
 
 
 def test_a_method_with_noise_is_pointed_to_its_floor():
     assert "rate=" in vr.lyapunov(vr.SGD(0.1), samples=N).reason
+    assert vr.lyapunov(vr.SGD(0.1), samples=N, rate=0.98).floor is None  # A parabola has 0.9801.
 
 
 class State(NamedTuple):
@@ -154,7 +152,7 @@ def test_the_theorem_for_public_data_holds_on_it(data, name, method, l1):
     assert vr.verify(problem, found.theorem, seeds=16, steps=2000).verdict == "holds"
 
 
-def test_a_result_can_be_pickled_without_its_theorem():
+def test_a_certificate_can_be_pickled():
     found = vr.lyapunov(vr.SAGA(), samples=N)
     assert str(pickle.loads(pickle.dumps(found.certificate))) == str(found.certificate)
 

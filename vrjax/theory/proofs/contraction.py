@@ -98,14 +98,16 @@ class Search:
         V = np.zeros(len(falls.chosen))
         V[count + 3 : falls.count] = found.shared[:count]
         unscaled = Block(falls.face, falls.basis, falls.shared)
-        slope = (unpacked(unscaled.matrix @ V) * found.grams[1]).sum()
+        share = margin / sum(len(face.kept) for face in self.faces)  # The size changes too.
+        gram = found.grams[1] - share * np.eye(len(found.grams[1]))
+        slope = (unpacked(unscaled.matrix @ V) * gram).sum()
         slope += found.values[1] @ unscaled.equations @ V
         return Attempt(gap, margin, float(gap) + margin / slope, blocks, found)
 
-    def _rescale(self, attempt: Attempt, floor: float = CLEAR) -> None:
+    def _rescale(self, attempt: Attempt) -> None:
         """Takes the units in which this attempt's slacks and multipliers are all about 1."""
         for k, block in enumerate(attempt.blocks):
-            slack, least = attempt.found.slack(k, block), max(abs(attempt.margin), floor)
+            slack, least = attempt.found.slack(k, block), max(abs(attempt.margin), CLEAR)
             self.bases[k] = block.rebased(slack + least * np.eye(len(slack)), -0.5, least)
             own = np.abs(attempt.found.own[k]) + max(least, 1e-2)
             self.costs[k] = 0.1 / (own * -block.scales[block.count :])
@@ -140,8 +142,6 @@ class Search:
             last = self.attempt(Fraction(f"{gap:.7g}"))
             if last.margin > CLEAR:
                 proved, low = [last, *proved], float(last.gap)
-                if self.dense and last.margin < 1e-3:
-                    self._rescale(last, 1e-3)
             else:
                 high = float(last.gap)
         return next(filter(None, map(self.checked, proved)), None)

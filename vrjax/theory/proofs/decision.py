@@ -153,6 +153,10 @@ class EveryState:
         expected = total(scope.form(recursion.quantity) * p for p, scope in after)
         self.ratio = Ratio(now.world, [expected], now.form(recursion.quantity) * self.rate)
         self.proof = self.ratio.holding if self.rate >= 0 else None
+        # "Holds" allows a little more than 1, which must not swallow a rate that is near 1.
+        most = 1 + ((1 - self.rate) / 1000 if self.rate < 1 else TOLERANCE)
+        if self.proof and self.proof.factor > most:
+            self.proof = self.ratio.at(most) or self.ratio.at(Fraction(1))
 
     @classmethod
     def of(cls, claimed: Claimed) -> "EveryState | None":

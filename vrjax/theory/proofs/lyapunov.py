@@ -212,7 +212,8 @@ def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
                 rate,
                 "V contracts at every state, by an exact proof",
                 potential.theorem(reader.name, method, rate, floor),
-                f"It covers {covered(recursion.reader)}, for all k and from any start{request.note}. {EXACTLY}",
+                f"It covers {covered(recursion.reader)}, for all k and from any start"
+                f"{request.note}. {EXACTLY}",
                 floor=floor,
                 certificate=certified(functions, reader.name, stages=[stage]),
             )

@@ -120,7 +120,7 @@ class Ratio:
             tries = [(rounding.simple(most), 1e-6) for most in (3, 12, 1000)] + tries
         for rounder, least in tries:
             t = factor if isinstance(factor, Fraction) else rounder(factor)
-            if not abs(t - factor) <= 1e-6 * factor:
+            if not -1e-6 * factor <= t - factor <= 1e-9 * factor:
                 continue
             shares = [rounder(max(share, 0)) for share in found.shared[1:]]
             shares = shares if len(shares) > 1 and any(shares) else [Fraction(1)] * len(shares)
