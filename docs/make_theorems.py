@@ -36,8 +36,10 @@ CLASSES = """
 [`vr.worst_case`](worst-case.md) decides a theorem for every function of its class, over its first
 steps. A number here is the worst case as a share of what the theorem promises, so near 1 the
 theorem is tight. A rate that holds at every state holds for all k. The class has μ = L/10 where the
-theorem needs strong convexity, 3 samples where it needs samples, and any convex penalty where it
-allows one.
+theorem needs strong convexity, 3 samples where it needs samples, 2 coordinates with M = (½, 1)
+where its method draws them, and any convex penalty where it allows one. Each "holds" has an exact
+[certificate](certificates.md). Over its class, the subgradient method takes the steps 1/√(k + 1),
+as there is no L for its default.
 
 | Name | Verdict and tightness, or why there is none |
 |---|---|

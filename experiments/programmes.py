@@ -1,9 +1,12 @@
-"""Times `vr.worst_case` beside PEPit with the same solver, and `vr.lyapunov` by its samples."""
+"""Times `vr.worst_case` beside PEPit and on long runs, and `vr.lyapunov` by its samples."""
 
 import argparse
+import multiprocessing
+import resource
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 
 import optax
 from PEPit.examples.composite_convex_minimization import wc_accelerated_proximal_gradient
@@ -49,26 +52,51 @@ def beside_pepit(steps: Sequence[int], repeats: int) -> None:
 
 
 def rates(samples: Sequence[int], repeats: int) -> None:
-    print("\n| `vr.lyapunov` | Samples | Seconds | Rate |\n|---|---|---|---|")
+    print("\n| `vr.lyapunov` | Samples | Seconds | 1 − ρ |\n|---|---|---|---|")
     cases = [
         ("Gradient descent", vr.GradientDescent(), 1),
         ("Heavy ball, from optax", vr.from_optax(optax.sgd(1.0, 0.3)), 1),
         *(("SAGA", vr.SAGA(), n) for n in samples),
     ]
     for name, method, n in cases:
-        seconds, found = timed(repeats if n < 5 else 1, vr.lyapunov, method, samples=n)
-        print(f"| {name} | {n} | {seconds:.2f} | {found.rate:.5f} |", flush=True)
+        seconds, found = timed(1 if 5 <= n <= 7 else repeats, vr.lyapunov, method, samples=n)
+        print(f"| {name} | {n:,} | {seconds:.2f} | {1 - found.rate:.4g} |", flush=True)
+
+
+def long_runs(steps: Sequence[int]) -> None:
+    print("\n| `fista-sublinear`, by a chain | Steps | Seconds | Added memory, MiB | Ratio |")
+    print("|---|---|---|---|---|")
+    for penalty in (False, True):
+        for k in steps:  # Each in a process of its own, for its peak of memory.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                seconds, memory, ratio = pool.submit(_chained, k, penalty).result()
+            kind = "Any penalty" if penalty else "No penalty"
+            print(f"| {kind} | {k:,} | {seconds:.1f} | {memory:.0f} | {ratio:.6f} |", flush=True)
+
+
+def _chained(steps: int, penalty: bool) -> tuple[float, float, float]:
+    vr.worst_case("fista-sublinear", steps=1)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, found = timed(1, vr.worst_case, "fista-sublinear", steps=steps, penalty=penalty)
+    assert found.verdict == "holds" and found.certificate
+    return (
+        seconds,
+        (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024,
+        found.ratio,
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.programmes", description=__doc__)
     add = parser.add_argument
     add("--steps", type=int, nargs="*", default=[10, 30], help="default: 10 30")
-    add("--samples", type=int, nargs="*", default=[2, 3, 4, 5, 6, 7], help="default: 2 to 7")
+    add("--samples", type=int, nargs="*", default=[3, 5, 7, 100, 10**6], help="of SAGA")
+    add("--long", type=int, nargs="*", default=[100, 1000], help="default: 100 1000")
     add("--repeats", type=int, default=3, help="default: 3")
     arguments = parser.parse_args(argv)
     beside_pepit(arguments.steps, arguments.repeats)
     rates(arguments.samples, arguments.repeats)
+    long_runs(arguments.long)
 
 
 if __name__ == "__main__":

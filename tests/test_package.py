@@ -179,6 +179,7 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypa
         assert (page.parent / link).exists(), link
 
 
+@pytest.mark.slow
 def test_the_theorems_page_is_the_catalogue():
     page = runpy.run_path(str(ROOT / "docs" / "make_theorems.py"))["page"]()
     assert (ROOT / "docs" / "theorems.md").read_text() == page

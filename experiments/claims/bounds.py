@@ -52,7 +52,7 @@ class Claim:
         def bound(s: Any, k: Any) -> Any:
             size = read(s, self.measure, s.x0)
             if self.weight and c.kind == "bounded variance":
-                size += self.weight * s.problem.variance()
+                size += self.weight * s.variance()
             elif self.weight and c.samples > 1:
                 at_rest = [s.problem.sample_grad(s.x_star, i) for i in range(c.samples)]
                 spread = [g - sum(at_rest) / c.samples for g in at_rest]

@@ -11,7 +11,7 @@ from vrjax.drawing.style import COLOURS, finish
 
 MU, STEPS = 0.04, 10
 STEP, MOMENTUM = 4 / (1 + MU**0.5) ** 2, ((1 - MU**0.5) / (1 + MU**0.5)) ** 2
-SAGA_STEPS = np.array([0.03, 0.1, 1 / 6, 0.25, 1 / 3, 0.4, 0.45, 0.5, 0.55, 0.6, 0.7, 0.8, 0.9])
+SAGA_STEPS = np.array([0.02, 0.05, 0.08, 0.12, 1 / 6, 0.25, 1 / 3, 0.4, 0.45, 0.5, 0.6])
 
 
 def _iterates(problem: vr.Problem, method: object, x0: np.ndarray) -> np.ndarray:
@@ -65,27 +65,38 @@ def heavy_ball() -> Figure:
     return fig
 
 
+def _on_a_hard_problem(n: int, step: float) -> float:
+    """SAGA's exact rate on the worst of a few least-squares problems of the class."""
+    steep = np.arange(n)
+    rows = [(steep < n // 10) * 1.0, np.ones(n), np.full(n, 0.1**0.5), (steep < n // 2) * 1.0]
+    return max(vr.exact_rate(vr.least_squares(a[:, None], np.ones(n)), vr.SAGA(step)) for a in rows)
+
+
 def saga_rate() -> Figure:
-    fig, ax = panels("SAGA's rate against its step size, for μ = L_max/10", 1, 1, 4.8)
-    fig.set_figwidth(7.4)
-    for samples, colour in zip((2, 3, 4), COLOURS, strict=False):
-        found = vr.lyapunov(vr.SAGA(), samples=samples, over={"step_size": SAGA_STEPS})
-        ax.plot(
-            SAGA_STEPS,
-            found.rates,
-            "o-",
-            color=colour,
-            markersize=4,
-            label=f"proved, {samples} samples",
-        )
-    allowed = np.array([0, 1 / 6])  # The theorem's other term, 1 − 1/(2n), is smaller here.
-    ax.plot(allowed, 1 - 0.1 * allowed, "k--", label="the theorem saga-linear, for steps up to 1/6")
-    ax.axvline(1 / 3, color="0.5", linestyle=":", label="the default step")
-    finish(
-        ax,
-        "Lower is faster. A curve ends where no rate is proved",
-        "step size × L_max",
-        f"factor on E{DISTANCE} at each step",
-        3,
-    )
+    fig, axes = panels("What a step of SAGA gains, for μ = L_max/10", 1, 2, 4.8)
+    sizes, small = np.logspace(1, 6, 11).round().astype(int), [10, 20, 50]
+    by_step = vr.lyapunov(vr.SAGA(), samples=50, over={"step_size": SAGA_STEPS}).rates
+    by_size = np.array([vr.lyapunov(vr.SAGA(1 / 6), samples=n).rate for n in sizes])
+    allowed = np.linspace(0.01, 1 / 6, 30)
+    curves = {
+        "exact, on a hard problem": (
+            (SAGA_STEPS, 1 - np.array([_on_a_hard_problem(50, step) for step in SAGA_STEPS])),
+            (small, [n * (1 - _on_a_hard_problem(n, 1 / 6)) for n in small]),
+        ),
+        "proved from the code": ((SAGA_STEPS, 1 - by_step), (sizes, sizes * (1 - by_size))),
+        "the theorem saga-linear": (
+            (allowed, np.minimum(allowed / 10, 1 / 100)),
+            (sizes, np.minimum(sizes / 60, 1 / 2)),
+        ),
+    }
+    styles = [{"color": c, "marker": "o", "markersize": 4} for c in COLOURS[1::-1]]
+    styles.append({"color": "k", "linestyle": "--"})
+    for (label, both), style in zip(curves.items(), styles, strict=True):
+        for ax, (x, y) in zip(axes, both, strict=True):
+            ax.plot(x, y, label=label, **style)
+    axes[1].set_xscale("log")
+    for ax in axes:
+        ax.set_ylim(bottom=0)
+    finish(axes[0], "With 50 samples. Higher is faster", "step size × L_max", "1 − ρ", 1)
+    finish(axes[1], "With the step 1/(6·L_max)", "samples n", "n·(1 − ρ)", 1)
     return fig

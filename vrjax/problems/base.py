@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -207,6 +207,8 @@ class Problem(Node, abc.ABC):
             flat = np.any(np.asarray(self.constants.mu) <= 0)
             return "mu, the strong convexity, is 0 and must be above 0; add l2" if flat else None
         return None
+
+    stands_for_a_class: ClassVar[bool] = False  # Then it has every feature that it does not lack.
 
     def require(self, feature: str) -> None:
         if reason := self.lacks(feature):

@@ -15,6 +15,7 @@ from vrjax._errors import InputError
 from vrjax._tree import Boxed, Node, static
 from vrjax._types import AnyMethod, AnyState, Params, Scalar
 from vrjax.methods.adapter import as_method, is_method
+from vrjax.problems import spread
 from vrjax.problems.base import FEATURES, Problem
 
 
@@ -60,6 +61,10 @@ class Setting(Node):
             weights: what multiplies each coordinate's square, by default 1.
         """
         return (weights * (self.problem.flat(x) - self.problem.flat(self.x_star)) ** 2).sum()
+
+    def variance(self) -> Scalar:
+        """σ², a bound on the variance of a sample's gradient at every x, or infinity."""
+        return spread.variance(self.problem, self.problem.flat(self.x_star))
 
 
 class Hypothesis(NamedTuple):
@@ -130,7 +135,7 @@ class Theorem:
     """The claim that E `quantity(s, state)` ≤ `bound(s, k)` after k steps of `method`.
 
     `s` has `problem`, `method`, `x0`, `x_star`, `f_star`, the first state `initial`, and the
-    helpers `gap(x)` and `distance(x)`.
+    helpers `gap(x)`, `distance(x)` and `variance()`.
 
     Args:
         name: what reports call it.
@@ -251,6 +256,12 @@ class Theorem:
             if not isinstance(each, Hypothesis):
                 raise InputError(f"hypotheses must give vr.Hypothesis objects, got {each!r}")
             yield each
+        if "bounded variance" in self.needs:
+            known = s.variance() < jnp.inf
+            yield Hypothesis("the gradient's variance has a known bound for all x", known)
+        if "interpolation" in self.needs:
+            met = spread.interpolates(s.problem, *map(s.problem.flat, (s.x_star, s.x0)))
+            yield Hypothesis("every sample's gradient is 0 at x*", met)
 
     def promised(self, s: Setting, k: Scalar) -> Array:
         """The bound that `bound` or `rate` gives, or infinity if there is neither.

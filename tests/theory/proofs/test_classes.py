@@ -178,3 +178,26 @@ def test_each_theorem_holds_and_nothing_past_its_worst_case_does(name):
 
 def test_a_smooth_claim_needs_no_word_for_it_if_the_method_reads_L():
     assert "1-smooth" in vr.worst_case(claim(vr.GradientDescent(), needs=PLAIN[1:]), steps=1).scope
+
+
+MODELS = {
+    "exact": lambda X: vr.least_squares(X, X[:, 0]),
+    "logistic": lambda X: vr.logistic(X, X[:, 0] > 1, l2=1),
+    "huber": lambda X: vr.linear_model(X, X[:, 0] ** 2, "huber"),
+}
+
+
+@pytest.mark.parametrize(
+    ("need", "meets", "misses"),
+    [
+        ("interpolation", "exact", "logistic"),
+        ("lipschitz", "huber", "exact"),
+        ("bounded variance", "logistic", "exact"),
+        ("polyak-lojasiewicz", "exact", "huber"),
+    ],
+)
+def test_verify_checks_each_need_on_a_real_problem(need, meets, misses):
+    X = np.random.default_rng(0).normal(size=(8, 2))
+    theorem = claim(vr.GradientDescent(0.1), needs=need)
+    verdicts = [vr.verify(MODELS[name](X), theorem, steps=5).verdict for name in (meets, misses)]
+    assert verdicts == ["holds", "not applicable"]

@@ -14,6 +14,7 @@ from vrjax.problems.general import FiniteSum, finite_sum
 from vrjax.problems.models import least_squares, linear_model
 from vrjax.problems.penalties import L1
 from vrjax.problems.quadratics import quadratic
+from vrjax.problems.spread import noise
 
 
 def _instance(build: Callable[..., Problem]) -> Callable[..., Callable[[], Problem]]:
@@ -65,6 +66,9 @@ def pair() -> Problem:
 
 class Tilted(FiniteSum):
     """A sum whose samples differ by linear functions, so its variance is the same at every x."""
+
+    def variance(self, minimiser: jax.Array) -> jax.Array:
+        return noise(self, minimiser)
 
 
 def _rippled(x: jax.Array, tilt: jax.Array) -> jax.Array:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from vrjax import schedules
-from vrjax._types import Scalar, Vector
+from vrjax._types import Scalar
 from vrjax.methods import SGD
 from vrjax.problems.base import Problem
-from vrjax.problems.linear import LinearModel
+from vrjax.problems.spread import noise
 from vrjax.theory.catalogue import instances, papers
 from vrjax.theory.catalogue.terms import (
     DISTANCE,
@@ -31,43 +31,18 @@ from vrjax.theory.catalogue.terms import (
 from vrjax.theory.theorem import Hypothesis, Setting, Theorem
 
 
-def mean_square(problem: Problem, gradients: Array, shared: Vector) -> Array:
-    """The mean of ‖gᵢ + shared‖², for the samples' `gradients` gᵢ in their compact form."""
-    cross = (shared * (2 * problem.mean(gradients) + shared)).sum()
-    return problem.mean_square(gradients) + cross
-
-
 def noise_at_optimum(s: Setting) -> Array:
     """σ*², the mean of ‖∇fᵢ(x*)‖²."""
-    gradients, ridge = s.problem.all_sample_gradients(star(s)), s.problem.ridge(star(s))
-    return jnp.maximum(mean_square(s.problem, gradients, ridge), 0)  # Its terms may cancel.
+    return noise(s.problem, star(s))
 
 
 def variance(s: Setting) -> Scalar:
     """A bound on the variance of a step's estimate that holds everywhere, or infinity."""
-    problem = s.problem
-    if problem.n == 1:
-        return 0.0
-    if known := getattr(problem, "variance", None):  # A class of functions, or one of its members.
-        return known() / s.method.batch_size
-    if isinstance(problem, instances.Tilted):
-        return noise_at_optimum(s) / s.method.batch_size
-    if not isinstance(problem, LinearModel):
-        return jnp.inf
-    if problem.quadratic:
-        # L = L_max only if the samples share one Hessian. Then the variance is the same anywhere.
-        same = (L(s) >= L_max(s) * (1 - 1e-12)) & (not problem.intercept or problem.l2 == 0)
-        return jnp.where(same, noise_at_optimum(s), jnp.inf) / s.method.batch_size
-    squares = problem.weigh(problem.weigh(problem.norms)).mean()
-    return problem.loss.steepest * squares / s.method.batch_size
+    return s.variance() / s.method.batch_size
 
 
 def _sgd(s: Setting) -> Iterator[Hypothesis]:
     return is_a(s, SGD, sampling="uniform", average=False)
-
-
-def _bounded_variance(s: Setting) -> Hypothesis:
-    return Hypothesis("the gradient's variance has a known bound for all x", variance(s) < jnp.inf)
 
 
 def _constant(s: Setting, limit: Array, formula: str) -> Iterator[Hypothesis]:
@@ -77,8 +52,7 @@ def _constant(s: Setting, limit: Array, formula: str) -> Iterator[Hypothesis]:
 
 
 def _bounded(s: Setting) -> Iterator[Hypothesis]:
-    yield from _constant(s, 1 / L(s), "1/L")
-    yield _bounded_variance(s)
+    return _constant(s, 1 / L(s), "1/L")
 
 
 def _step(s: Setting, k: Scalar) -> Array:
@@ -105,8 +79,7 @@ def _mean_L(problem: Problem) -> Array:
 
 
 def _nonconvex(s: Setting) -> Iterator[Hypothesis]:
-    yield from _scheduled(s, 1 / _mean_L(s.problem), "1/L̄")
-    yield _bounded_variance(s)
+    return _scheduled(s, 1 / _mean_L(s.problem), "1/L̄")
 
 
 def nonconvex_bound(s: Setting, k: Scalar, factor: float = 2) -> Array:

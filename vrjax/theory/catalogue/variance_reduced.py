@@ -10,8 +10,9 @@ from vrjax._types import AnyState, Scalar
 from vrjax.methods import LSVRG, SAG, SAGA, SARAH, SDCA, SVRG, Katyusha
 from vrjax.methods.stochastic.katyusha import THETA2
 from vrjax.problems.base import Problem
+from vrjax.problems.spread import mean_square
 from vrjax.theory.catalogue import instances, papers
-from vrjax.theory.catalogue.stochastic import NOISE, SUM, mean_square, noise_at_optimum
+from vrjax.theory.catalogue.stochastic import NOISE, SUM, noise_at_optimum
 from vrjax.theory.catalogue.terms import (
     GAP,
     GRADIENT,

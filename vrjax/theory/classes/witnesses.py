@@ -204,7 +204,7 @@ class Quadratic(Witnessed):
         given = constant == "L_coordinates" and self.M is not None
         return self.M if given else super().compute(constant)
 
-    def variance(self) -> Array:
+    def variance(self, _: Vector) -> Array:
         return ((self.tilts - self.tilts.mean(0)) ** 2).sum(1).mean()
 
     def _curved(self, y: Vector, index: Array) -> Array:

@@ -10,7 +10,7 @@ from vrjax import _xla
 from vrjax._tree import ravel
 from vrjax._types import AnyState, Vector
 from vrjax.checker import Json, number
-from vrjax.theory.catalogue.stochastic import mean_square
+from vrjax.problems.spread import mean_square
 from vrjax.theory.classes.functions import FunctionClass
 from vrjax.theory.proofs import stages
 from vrjax.theory.proofs.reading.reader import canonical

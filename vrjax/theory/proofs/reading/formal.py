@@ -175,6 +175,7 @@ class Formal(Problem):
     functions: FunctionClass = static()
     usage: Usage = static()
     told: Told | None = static(default=None)
+    stands_for_a_class: ClassVar[bool] = True
 
     @classmethod
     def of(cls, functions: FunctionClass, told: Told | None = None) -> "Formal":
@@ -284,8 +285,10 @@ class Formal(Problem):
             refuse("the code", "asks for a partial derivative")
         return super().unit(index)
 
-    def variance(self) -> Array:
+    def variance(self, _: Vector) -> Array:
         """σ², a bound on the variance of a sample's gradient at every point."""
+        if "bounded variance" not in self.functions.has:
+            refuse("the claim", 'reads s.variance() without the need "bounded variance"')
         return _ask("value", "variance", self.start) if traced(self.start) else jnp.ones(())
 
     def hessian_bound(self, v: Vector) -> Array:
