@@ -1,6 +1,7 @@
 """Every workaround for XLA, so that the methods can read like their formulas."""
 
 from vrjax._xla.arithmetic import (
+    VECTOR,
     divisible,
     key_of,
     key_words,
@@ -22,7 +23,7 @@ from vrjax._xla.blocks import (
 )
 from vrjax._xla.control import loop, repeat_while, when, widest
 from vrjax._xla.jaxprs import bodies, is_literal
-from vrjax._xla.kernel import WIDE_VECTORS, after, fuse, has_kernel, primitives
+from vrjax._xla.kernel import LONGEST_SUM, WIDE_VECTORS, after, fuse, has_kernel, primitives
 from vrjax._xla.memory import Table, add_at, exchange, get, put, scatter, take, unshared, window
 from vrjax._xla.platform import (
     by_platform,
@@ -39,6 +40,8 @@ from vrjax._xla.platform import (
 )
 
 __all__ = [
+    "LONGEST_SUM",
+    "VECTOR",
     "WIDE_VECTORS",
     "HasChore",
     "Table",

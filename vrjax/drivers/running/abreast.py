@@ -14,8 +14,9 @@ from vrjax.methods import Method
 from vrjax.methods.parts import inspection
 from vrjax.problems.base import Problem
 from vrjax.problems.mirrored import has_dense_rows
+from vrjax.problems.storage import FEW_ROWS
 
-MOST, FEWEST = 16, 4
+MOST, FEWEST = 32, 4
 VECTOR_BYTES = 2**13  # Of one vector of all the lanes, so that a few stay in the nearest cache.
 STEP_BYTES = 2**15  # Of the data that they read in a step.
 
@@ -27,8 +28,12 @@ def most_lanes(problem: Problem, method: Method) -> int:
     rows = method.samples_per_step
     if not (rows or method.visits_lanes):  # It does not say what it draws, but its cost tells.
         rows = max(1, round(method.cost(problem) * problem.n))
+    if not rows:
+        return 1
     row = problem.d * problem.dtype.itemsize
-    lanes = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row)) if rows else 1
+    # The terms of one lane's longest sum, which is over the rows' folded products or their pairs.
+    summed = rows * max(rows, problem.d if rows > FEW_ROWS else min(problem.d, 2 * _xla.VECTOR))
+    lanes = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
     if lanes < FEWEST:
         return 1
     names = _in_a_kernel(problem, method) - ({"while"} if method.visits_lanes else set())
