@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,6 +59,15 @@ class LinearOracles(Problem):
         if self.penalty is not None:
             return True
         return self.l1.any() if traced(self.l1) else bool(np.asarray(self.l1).any())
+
+    @property
+    def shows_no_l1(self) -> bool:
+        """Whether l1 is 0 in the program itself, as it is after `without_l1`."""
+        return isinstance(self.l1, np.ndarray) and not self.l1.any()
+
+    def without_l1(self) -> Self:
+        """The problem with an l1 of 0 that is no array of JAX's, so that a kernel can omit it."""
+        return self.replace(l1=np.zeros(self.l1.shape, self.dtype))
 
     def table(self, v: Vector) -> Array:
         """`v` with one row for each feature."""
@@ -132,7 +141,9 @@ class LinearOracles(Problem):
         return l1_norm(v, self.strength(self.l1)) + super().h(v[: self.penalised_size])
 
     def prox_h(self, v: Vector, step: Any) -> Array:
-        v, size = soft(v, step * self.strength(self.l1)), self.penalised_size
+        size = self.penalised_size
+        if not (_xla.in_kernel() and self.shows_no_l1):
+            v = soft(v, step * self.strength(self.l1))
         if self.penalty is None:
             return v
         head = self.penalty.prox_h(v[:size], step[:size] if jnp.ndim(step) else step)

@@ -49,7 +49,7 @@ class Dense(Node):
         v = fn(*vectors)
         if len(rows) == v.ndim == 1:
             return _xla.total(_xla.get(self.values, rows[0]) * v)[None]
-        if v.ndim == 1 and _xla.in_kernel():
+        if v.ndim == 1 and len(v) >= _xla.VECTOR and _xla.in_kernel():
             return jax.vmap(_xla.total)(_xla.take(self.values, rows) * v[None])
         return (along(_xla.take(self.values, rows), v[None]) * v[None]).sum(1)
 
@@ -70,6 +70,8 @@ class Dense(Node):
         return v + functools.reduce(jnp.add, terms)
 
     def matvec(self, v: Array) -> Array:
+        if _xla.in_kernel() and v.ndim == 1 and len(v) < _xla.VECTOR:
+            return lax.map(lambda a: (a * v).sum(), self.values)
         if _xla.in_kernel():
             return _row_by_row(self, v)
         return jnp.matmul(self.values, v, precision="highest")

@@ -126,10 +126,14 @@ def _step_by_step(
 ) -> Advance:
     draw, size = drawer(problem, method, key, typical or longest, total)
     light = method.work(problem) <= KERNEL_WORK
+    no_l1 = isinstance(problem, LinearModel) and problem.shows_no_l1
+
+    def steps(count: Array, problem: Any, *rest: Any) -> AnyState:
+        return _steps(count, problem.without_l1() if no_l1 else problem, *rest)
 
     def chunk(state: AnyState, t: Array, count: Array) -> AnyState:
         arguments = (count.astype(jnp.uint32), problem, method, state, draw(t))
-        return _xla.fuse(_steps, *arguments) if light else _steps(*arguments)
+        return _xla.fuse(steps, *arguments) if light else _steps(*arguments)
 
     return _chunked(chunk, size, longest)
 

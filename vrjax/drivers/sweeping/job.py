@@ -24,6 +24,7 @@ class Job(Node):
     start: starting.Start
     metrics: Any  # `Metrics`, or anything else with its `measurer`.
     recorded: tuple[int, ...] = static()
+    no_l1: bool = static(default=False)  # Whether the program is only for a linear model with none.
 
     def configured(self, settings: dict[str, Scalar]) -> Method:
         return self.method.configured(settings)
@@ -41,9 +42,8 @@ class Job(Node):
     ) -> dict[str, Array]:
         method = self.configured(settings)
         measure = self.metrics.measurer(self.problem, method, key)
-        state, records = stepping.trajectory(
-            self.problem, method, state, key, self.recorded, measure
-        )
+        problem = self.problem.without_l1() if self.no_l1 else self.problem  # type: ignore[attr-defined]
+        state, records = stepping.trajectory(problem, method, state, key, self.recorded, measure)
         return records | {FINITE: jnp.isfinite(self.problem.flat(state.x)).all()}
 
 

@@ -20,6 +20,7 @@ from vrjax.drivers.sweeping.devices import Device, debugging, devices_for, memor
 from vrjax.drivers.sweeping.job import Job
 from vrjax.methods import Method
 from vrjax.problems.general import FiniteSum
+from vrjax.problems.linear import LinearModel
 from vrjax.problems.mirrored import MIRROR_BYTES, mirrored
 
 Batch = tuple[np.ndarray, dict[str, np.ndarray]]  # Which runs, and their records.
@@ -52,7 +53,7 @@ _init = jax.jit(Job.init)
 
 def initial(job: Job, settings: Settings) -> AnyState:
     # Without what it does not use, so that one compilation serves every length and metric.
-    return _init(job.replace(metrics=None, recorded=()), settings)
+    return _init(job.replace(metrics=None, recorded=(), no_l1=False), settings)
 
 
 def _one_run(job: Job, settings: Settings, state: AnyState, key: PRNGKey) -> Records:
@@ -153,7 +154,8 @@ class Plan:
         samples = self.size * job.recorded[-1] * max(method.samples_per_step, 1)
         if min(share, room) >= abreast.FEWEST and samples >= LANES_FROM:
             problem = mirrored(job.problem) if self.spare > MIRROR_BYTES else job.problem
-            dense = job.replace(problem=jax.device_put(problem, device))
+            no_l1 = isinstance(problem, LinearModel) and not np.asarray(problem.l1).any()
+            dense = job.replace(problem=jax.device_put(problem, device), no_l1=no_l1)
             if (lanes := even(min(room, abreast.most_lanes(dense.problem, method)))) > 1:
                 keys = jax.device_put(self.keys[:lanes], device)
                 arguments = (settings, initial(dense, settings), keys)
