@@ -56,7 +56,7 @@ class Dense(Node):
     def add(self, rows: Array, vectors: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
         """Each vector plus Σ wₖ·a_rows[k], with its own weights w."""
         pairs = list(zip(vectors, weights, strict=True))
-        if _xla.in_kernel() and len(rows) <= FEW_ROWS:
+        if _xla.in_kernel() and len(rows) <= (FEW_ROWS if vectors[0].ndim == 1 else 1):
             return [self._plus(v, rows, w, use) for use, (v, w) in enumerate(pairs)]
         a = _xla.take(self.values, rows)
         return [v + (along(a, v[None]) * w[:, None]).sum(0) for v, w in pairs]

@@ -32,7 +32,8 @@ def most_lanes(problem: Problem, method: Method) -> int:
         return 1
     row = problem.d * problem.dtype.itemsize
     # The terms of one lane's longest sum, which is over the rows' folded products or their pairs.
-    summed = rows * max(rows, problem.d if rows > FEW_ROWS else min(problem.d, 2 * _xla.VECTOR))
+    few = rows <= (FEW_ROWS if problem.outputs == 1 else 1)  # type: ignore[attr-defined]
+    summed = rows * max(rows, problem.d if not few else min(problem.d, 2 * _xla.VECTOR))
     lanes = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
     if lanes < FEWEST:
         return 1
