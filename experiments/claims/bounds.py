@@ -111,10 +111,13 @@ def seen(claim: Claim, genes: np.ndarray) -> np.ndarray:
     """The largest quantity over bound at each step, at every scale, less what rounding explains."""
     table, worst = np.array(claim.table)[:, None], np.zeros(claim.steps + 1)
     for whole, start in SCALES:
-        curve, size = claim.sides(
-            Members(claim.functions, genes.astype(np.longdouble), whole), start
+        (rough, _), (curve, size) = (
+            claim.sides(Members(claim.functions, genes.astype(dtype), whole), start)
+            for dtype in (np.float64, np.longdouble)
         )
-        curve = np.maximum(curve - 1e-16 * curve[0] * (claim.steps <= 20), 0)
+        # Where a long double is wider, it rounds 2,048 times more finely.
+        rounding = abs(curve - rough) / 20 + 1e-16 * curve[0] * (claim.steps <= 20)
+        curve = np.maximum(curve - rounding, 0)
         ratios = (claim.left + curve) / (claim.right + table * size)
         worst = np.fmax(worst, np.fmax.reduce(ratios, 1).astype(float))
     return worst
