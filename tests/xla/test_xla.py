@@ -41,7 +41,7 @@ def test_a_kernels_sigmoid():
     z = np.concatenate([np.linspace(-707, 800, 40_001), np.linspace(-2, 2, 1001), [1e-300, 1e300]])
     with _xla.placing("kernel"):
         found, ends = (
-            _xla.sigmoid(jnp.array(z)),
+            jax.vmap(_xla.sigmoid)(z),
             _xla.sigmoid(jnp.array([-np.inf, -720, np.inf, np.nan])),
         )
     np.testing.assert_allclose(found, scipy.special.expit(z), rtol=1e-15)

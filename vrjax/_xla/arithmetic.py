@@ -74,7 +74,8 @@ softplus.defjvps(lambda tangent, _, z: tangent * jax.nn.sigmoid(z))
 
 def sigmoid(z: jax.Array) -> jax.Array:
     """1/(1 + exp(−z)). XLA's exponential in float64 divides too, so a kernel divides just once."""
-    if not in_kernel() or z.dtype != jnp.float64:
+    # A long one would be written out again for each slice that `total` takes.
+    if not in_kernel() or z.dtype != jnp.float64 or z.size > 4 * VECTOR:
         return jax.nn.sigmoid(z)
     x = jnp.where(z < -710, 710, jnp.where(z > 700, -700, -z))  # 2ᵏ is infinite at the top.
     k = jnp.floor(x / math.log(2) + 0.5)

@@ -85,10 +85,10 @@ def _rows(X: Sparse) -> Dense | None:
     return vars(X)["_rows"]
 
 
-def mirrored(problem: Problem, alone: bool = False) -> Problem:
-    """The problem with dense copies of a sparse X, where they pay.
+def mirrored(problem: Problem, *, products: bool = False, alone: bool = False) -> Problem:
+    """The problem with a dense copy of a sparse X for its rows, and its `products`, if they pay.
 
-    A run that is made `alone` has no products to share, and gains only on denser rows.
+    A run that is made `alone`, with no lanes, gains only on denser rows.
     """
     if not isinstance(problem, LinearModel) or type(X := problem.X) is not Sparse:
         return problem
@@ -97,7 +97,7 @@ def mirrored(problem: Problem, alone: bool = False) -> Problem:
         return problem
     if alone and not (X.narrow and entries > FEWEST_ENTRIES):
         return problem
-    whole = _dense(X, X.values.dtype) if entries > FEWEST_ENTRIES and not alone else None
+    whole = _dense(X, X.values.dtype) if products and entries > FEWEST_ENTRIES else None
     return problem.replace(X=Mirrored(**_fields(X), rows=_rows(X), whole=whole))
 
 

@@ -49,7 +49,7 @@ class Dense(Node):
         v = fn(*vectors)
         if len(rows) == v.ndim == 1:
             return _xla.total(_xla.get(self.values, rows[0]) * v)[None]
-        if v.ndim == 1 and len(v) >= _xla.VECTOR and _xla.in_kernel():
+        if v.ndim == 1 and len(v) >= 2 * _xla.VECTOR and _xla.in_kernel():
             return jax.vmap(_xla.total)(_xla.take(self.values, rows) * v[None])
         return (along(_xla.take(self.values, rows), v[None]) * v[None]).sum(1)
 

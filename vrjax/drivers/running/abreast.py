@@ -5,6 +5,7 @@ those waits with each other's work, and their rows arrive from memory together.
 """
 
 import functools
+from typing import Any
 
 import jax
 
@@ -30,15 +31,18 @@ def most_lanes(problem: Problem, method: Method) -> int:
         rows = max(1, round(method.cost(problem) * problem.n))
     if not rows:
         return 1
-    row = problem.d * problem.dtype.itemsize
-    # The terms of one lane's longest sum, which is over the rows' folded products or their pairs.
-    few = rows <= (FEW_ROWS if problem.outputs == 1 else 1)  # type: ignore[attr-defined]
-    summed = rows * max(rows, problem.d if not few else min(problem.d, 2 * _xla.VECTOR))
-    lanes = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
+    lanes = _fitting(problem, rows)
     if lanes < FEWEST:
         return 1
     names = _in_a_kernel(problem, method) - ({"while"} if method.visits_lanes else set())
     return 1 if branches(names) else lanes
+
+
+def _fitting(problem: Any, rows: int) -> int:
+    """The lanes that the cache holds, and whose longest sum fits in a kernel."""
+    row, few = problem.d * problem.dtype.itemsize, FEW_ROWS if problem.outputs == 1 else 1
+    summed = rows * max(rows, min(problem.d, 2 * _xla.VECTOR) if rows <= few else problem.d)
+    return min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
 
 
 def branches(names: frozenset[str]) -> bool:

@@ -28,6 +28,9 @@ Settings = dict[str, Any]  # The value of each setting that varies, for one run 
 HOST_BYTES = 2**31  # For the runs in flight on the CPU.
 LANES, FEW_LANES = 32, 4
 LANES_FROM = 2**19  # Steps in all. Fewer do not repay the longer compilation.
+PRODUCTS_FROM = (
+    256  # So many records repay a dense copy of sparse data, however short the runs.
+)
 BATCH_WORK = 2**24  # Operations in one call: enough to hide its cost, few enough to share out.
 
 
@@ -153,7 +156,10 @@ class Plan:
 
         samples = self.size * job.recorded[-1] * max(method.samples_per_step, 1)
         if min(share, room) >= abreast.FEWEST and samples >= LANES_FROM:
-            problem = mirrored(job.problem) if self.spare > MIRROR_BYTES else job.problem
+            problem, records = job.problem, self.size * len(job.recorded)
+            if self.spare > MIRROR_BYTES:
+                repaid = records >= PRODUCTS_FROM or samples >= problem.n * problem.d
+                problem = mirrored(problem, products=repaid)
             no_l1 = isinstance(problem, LinearModel) and not np.asarray(problem.l1).any()
             dense = job.replace(problem=jax.device_put(problem, device), no_l1=no_l1)
             if (lanes := even(min(room, abreast.most_lanes(dense.problem, method)))) > 1:

@@ -28,7 +28,7 @@ def widened(original: Problem) -> Problem:
     with _SHARED:
         if "_widened" not in vars(original):
             with _xla.in_float64(original) as problem:
-                wide = mirrored(problem.astype(jnp.float64))
+                wide = mirrored(problem.astype(jnp.float64), products=True)
                 smooth = () if wide.lacks("smoothness") else ("L", "L_samples", "L_coordinates")
                 vars(original)["_widened"] = wide.knowing("mu", *smooth)
     return vars(original)["_widened"]
