@@ -6,6 +6,7 @@ cannot hold a scatter, a sort, a library call or a collective, and the mark mean
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -135,9 +136,14 @@ def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(primitives, inner))
 
 
+_with_kernels: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
+
 def has_kernel(jaxpr: Any) -> bool:
     """Whether `fuse` made a kernel anywhere in a jaxpr."""
-    return "xla_metadata_value" in primitives(jaxpr)
+    if jaxpr not in _with_kernels:  # Looking again would take as long as a small sweep.
+        _with_kernels[jaxpr] = "xla_metadata_value" in primitives(jaxpr)
+    return _with_kernels[jaxpr]
 
 
 def _never(*trees: Any) -> jax.Array:
