@@ -15,7 +15,7 @@ from experiments.examples import page
 from vrjax.drawing import tables
 from vrjax.drivers.sweeping import bands
 from vrjax.theory.catalogue.terms import DISTANCE, GAP
-from vrjax.theory.checks import bounds, plan, rates, setting
+from vrjax.theory.checks import bounds, plan, rates, runs, setting
 
 LINE = vr.least_squares([[1.0, 0.0], [0.0, 0.1]], [1.0, 1.0])
 NOISY = vr.least_squares([[1.0]] * 4, [1.0, -1.0, 2.0, -2.0], l2=1.0)
@@ -262,7 +262,8 @@ def test_a_run_that_finds_a_lower_minimum_lowers_f_star():
 
 
 @slow
-def test_the_runs_are_those_of_a_sweep_on_sparse_float32_data():
+def test_runs_in_lanes_are_those_of_a_sweep_on_sparse_float32_data(monkeypatch):
+    monkeypatch.setattr(runs, "LANES_FROM", 0)
     rng = np.random.default_rng(0)
     X = scipy.sparse.csr_array(rng.normal(size=(2000, 40)) * (rng.random((2000, 40)) < 0.2))
     with jax.enable_x64(False):

@@ -28,9 +28,7 @@ Settings = dict[str, Any]  # The value of each setting that varies, for one run 
 HOST_BYTES = 2**31  # For the runs in flight on the CPU.
 LANES, FEW_LANES = 32, 4
 LANES_FROM = 2**19  # Steps in all. Fewer do not repay the longer compilation.
-PRODUCTS_FROM = (
-    256  # So many records repay a dense copy of sparse data, however short the runs.
-)
+PRODUCTS_FROM = 256  # So many records repay a dense copy of sparse data, however short the runs.
 BATCH_WORK = 2**24  # Operations in one call: enough to hide its cost, few enough to share out.
 
 
