@@ -39,7 +39,7 @@ KINDS: dict[str, tuple[Trial, int]] = {
     "rates": (rates.few_samples, 40),
     "samples": (rates.many_samples, 30),
     "floors": (rates.floor, 20),
-    "asymmetric": (rates.asymmetric, 20),
+    "asymmetric": (rates.asymmetric, 28),
     **{name: (_of(functools.partial(drawing.of_class, name)), 15) for name in CLASSES},
     "class rates": (rates.other_classes, 20),
     "branches": (_of(drawing.branching), 20),
