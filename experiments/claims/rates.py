@@ -93,9 +93,9 @@ def _beside_exact(rng: Rng, method: Any, c: dict[str, Any], name: Any = None) ->
     with jax.enable_x64(True):
         exact = max(vr.exact_rate(problem, method) for problem in _problems(rng, c))
     # A repeated eigenvalue is found only to the root of the rounding.
-    false = exact - found.rate > 1e-10 + 1e-6 * (1 - found.rate)
+    false = bool(exact - found.rate > 1e-10 + 1e-6 * (1 - found.rate))
     fault = f"the rate {found.rate!r} is under a quadratic's {exact!r}" * false
-    near = ("1 − ρ within 10% of a quadratic's",) * (1 - found.rate > 0.9 * (1 - exact))
+    near = ("1 − ρ within 10% of a quadratic's",) * bool(1 - found.rate > 0.9 * (1 - exact))
     return Outcome("rate", case, found.reason, fault, ("exact_rate", *near))
 
 

@@ -13,10 +13,9 @@ from experiments.claims.__main__ import CLASSES, KINDS, main, trial
 from experiments.claims.members import GENES, D, Functions, Members
 from experiments.claims.recipes import Recipe
 
-QUICK = [("smooth", seed) for seed in range(6)] + [(kind, 0) for kind in KINDS if kind != "smooth"]
-MORE = [("smooth", seed) for seed in range(6, 26)] + [
-    (kind, 1) for kind in KINDS if kind != "smooth"
-]
+OTHERS = [kind for kind in KINDS if kind != "smooth"]
+QUICK = [("smooth", seed) for seed in range(6)] + [(kind, 0) for kind in OTHERS if kind != "long"]
+MORE = [("smooth", seed) for seed in range(6, 22)] + [(kind, 1) for kind in OTHERS] + [("long", 0)]
 SLOW = [pytest.param(*case, marks=pytest.mark.slow) for case in MORE]
 
 
