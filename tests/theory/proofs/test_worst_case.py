@@ -117,7 +117,7 @@ def test_heavy_ball_fails_on_a_real_function_of_the_class():
 def too_good(name, **options):
     theorem = vr.theorems[name]
     ratio = vr.worst_case(theorem, **options).ratio
-    return theorem.replace(bound=lambda s, k: 0.999 * ratio * theorem.bound(s, k))
+    return theorem.replace(bound=lambda s, k: jnp.where(k, 0.999 * ratio, 1) * theorem.bound(s, k))
 
 
 @pytest.mark.slow

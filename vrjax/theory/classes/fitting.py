@@ -1,4 +1,4 @@
-"""The arguments of `interpolated`: for a function through given points, or for a parabola."""
+"""The arguments of `interpolated`: for a function through given points, or for a simple one."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from vrjax.checker import Sum, World
 from vrjax.theory.classes.functions import FunctionClass
 
 Fields = dict[str, Any]
-PARABOLAS = 16
+PARABOLAS, COUPLED, HUBERS = 16, 200, 60
 
 
 def has_points(functions: FunctionClass) -> bool:
@@ -90,14 +90,34 @@ def through(
     return fields
 
 
-def parabolas(c: FunctionClass) -> Iterator[Fields]:
-    """Plain quadratics of the class, from the flattest to the steepest, near and far."""
-    d, n = c.coordinates or 1, c.samples
-    steepest = np.minimum(c.M or np.inf, c.L) * np.ones(d)
-    noise = np.cos(np.arange(n))[:, None] * np.ones(d) * c.L * ("interpolation" not in c.has)
-    for share in () if c.G else [0, *np.geomspace(1e-7, 1, PARABOLAS)]:
+def _hessians(c: FunctionClass, d: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Hessians of the class with a start for each: diagonal ones, and then coupled ones."""
+    widths = np.minimum(c.M or np.inf, c.L) * np.ones(d) - c.mu
+    for share in [0, *np.geomspace(1e-7, 1, PARABOLAS)]:
         for start in (1.0, 1e8, 1e-8):
-            fields = {"x0": np.full(d, start), "L": c.L, "mu": c.mu, "x_star": np.zeros(d)}
-            fields |= {"heights": np.zeros(n), "tilts": noise - noise.mean(0)}
-            fields |= {"M": np.array(c.M)} if c.M else {}
-            yield fields | {"hessian": np.diag(c.mu + share * (steepest - c.mu))}
+            yield np.diag(c.mu + share * widths), np.full(d, start)
+    rng = np.random.default_rng(0)
+    for turn in range(COUPLED * (1 < d <= 8)):
+        rows = rng.standard_normal((d, 1 + turn % 2))
+        shares = np.minimum(rng.uniform(0, 2, d), 1)
+        rows *= (np.sqrt(widths * shares) / np.linalg.norm(rows, axis=1))[:, None]
+        scale = min(1, (c.L - c.mu) / (np.linalg.norm(rows, 2) ** 2 or 1))
+        yield c.mu * np.eye(d) + scale * rows @ rows.T, rng.standard_normal(d)
+
+
+def simple_members(c: FunctionClass) -> Iterator[Fields]:
+    """Quadratics of the class, near and far, and then Huber functions of one variable."""
+    d, n = c.coordinates or 1, c.samples
+    noise = np.cos(np.arange(n))[:, None] * np.ones(d) * c.L * ("interpolation" not in c.has)
+    fields = {"L": c.L, "mu": c.mu, "x_star": np.zeros(d), "heights": np.zeros(n)}
+    fields |= {"tilts": noise - noise.mean(0)} | ({"M": np.array(c.M)} if c.M else {})
+    for hessian, start in () if c.G else _hessians(c, d):
+        yield fields | {"x0": start, "hessian": hessian}
+    if d == 1 and not c.has & {"quadratic", "lipschitz", "bounded variance"}:
+        centres = np.tile([[0.0], [1e3], [-1e3]], (n, 1, 1))
+        for knot in np.geomspace(1e-5, 1, HUBERS):
+            yield fields | {
+                "x0": np.ones(1),
+                "centres": centres,
+                "costs": knot * abs(centres[..., 0]),
+            }

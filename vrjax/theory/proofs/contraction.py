@@ -20,7 +20,7 @@ from vrjax.theory.proofs.solver.faces import Face
 from vrjax.theory.proofs.solver.space import Space, unpacked
 from vrjax.theory.proofs.solver.system import Block, Solution
 
-ABSOLUTE, RELATIVE = 1e-5, 5e-4  # How closely 1 − ρ is found.
+ABSOLUTE, RELATIVE = 1e-5, 4e-4  # How closely 1 − ρ is found.
 CLEAR = 1e-8  # A margin above this is not the solver's error.
 DENSE = 32  # Programmes with at most so many unknown vectors are rescaled until they are easy.
 
@@ -53,10 +53,15 @@ def _by_differences(recursion: Recursion) -> tuple[Json, set[str]]:
 class Search:
     """V ≥ ‖x − x*‖², and E V(next) ≤ ρ·V + c·σ*². The shared numbers are V's, c, and a margin."""
 
-    def __init__(self, recursion: Recursion) -> None:
+    def __init__(self, recursion: Recursion, lean: bool = False) -> None:
+        """A `lean` V leaves out f and ∇f at x, which take a pass over the samples to compute."""
         self.recursion, convex = recursion, "convex" in recursion.reader.functions.has
         stage, far = (recursion.stage, set()) if convex else _by_differences(recursion)
         self.stage = stage
+        if lean:
+            asked = [line for line in stage["points"] if line.get("function") == "f"]
+            at_x = [line for line in asked if line["at"] == recursion.x]
+            far |= {line[key] for line in at_x for key in ("name", "value")}
         self.now, after = stages.stepped(recursion.reader, stage, stage)
         self.terms = stages.terms(stage, self.now, far)
         self.noise = _noise(Transcript(recursion.reader.functions)) * bool(recursion.stars)
@@ -144,7 +149,12 @@ class Search:
                 proved, low = [last, *proved], float(last.gap)
             else:
                 high = float(last.gap)
-        return next(filter(None, map(self.checked, proved)), None)
+        stage = next(filter(None, map(self.checked, proved)), None)
+        if stage and self.recursion.reader.functions.averaged == "samples":
+            gap = float(1 - number(stage["rate"]))
+            gap -= min(ABSOLUTE / 2, RELATIVE * gap)
+            return Search(self.recursion, lean=True).at(Fraction(f"{gap:.7g}")) or stage
+        return stage
 
     def at(self, gap: Fraction) -> Json | None:
         """The stage with this rate, and the least noise."""

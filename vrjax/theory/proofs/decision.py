@@ -36,7 +36,7 @@ class Case:
         self.claim, self.run, self.sides = claim, run, sides
         *lefts, right = map(run.on.scope.form, sides)
         self.ratio = Ratio(run.on.world, lefts, right, tests.given(run))
-        self.implied: float | None = None  # By the rate at every state.
+        self.everywhere: EveryState | None = None  # What is proved there is proved here.
 
     def size(self) -> int:
         forms = [self.ratio.right, *self.ratio.lefts, *self.ratio.given.values()]
@@ -56,12 +56,12 @@ class Case:
 
     @property
     def holds(self) -> bool:
-        return bool(self.proof or self.implied is not None)
+        return bool(self.proof or (self.everywhere and self.everywhere.proof))
 
     @property
     def proved(self) -> float:
         self.proof  # noqa: B018
-        return min(self.ratio.proved, math.inf if self.implied is None else self.implied)
+        return min(self.ratio.proved, self.everywhere.ratio.proved if self.everywhere else math.inf)
 
     def json(self) -> Json:
         assert self.proof

@@ -117,7 +117,7 @@ class Recursion:
         """Points are free before tables are, and those before what is computed from them."""
         slot = self.slots[name]
         first = stages.stored(self._on, self._first, slot)
-        is_point = isinstance(first, Sum) and "x0" in reads(first)
+        is_point = isinstance(first, Sum) and any(c == 1 for k, c in first.items() if "x*" in k)
         return not is_point, slot.rows is None and "[" not in slot.name
 
     def _points(self, on: Transcript, lines: list[Json], outcomes: list[Json]) -> Iterator[Json]:

@@ -94,16 +94,14 @@ def _solutions(decision: Decision) -> Iterator[dict[str, Any]]:
             yield fitting.through(narrow, case.ratio.world, vectors, values)
 
 
-def worst_function(
-    claimed: Claimed, claims: list[Claim], decision: Decision | None
-) -> Witness | None:
+def worst_function(claimed: Claimed, claims: list[Claim], decision: Decision) -> Witness | None:
     """The first function that breaks a claim, or else the one that comes nearest."""
     found: list[Witness] = []
-    holds = decision is not None and all(case.holds for case in decision.cases)
-    goal = max((c.proved for c in decision.cases if c.claim.k), default=1) if decision else 1
+    holds = all(case.holds for case in decision.cases) and claimed.steps == decision.steps
+    goal = max((c.proved for c in decision.cases if c.claim.k), default=1)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        solved = _solutions(decision) if decision else iter(())
-        for fields in itertools.chain(solved, fitting.parabolas(claimed.reader.functions)):
+        solved = _solutions(decision)
+        for fields in itertools.chain(solved, fitting.simple_members(claimed.reader.functions)):
             if all(np.isfinite(a).all() for a in jax.tree.leaves(fields | {"lacking": None})):
                 found.append(tried(claimed, claims, fields))
                 if found[-1].breaks or (holds and found[-1].ratio > goal * (1 - 1e-5)):

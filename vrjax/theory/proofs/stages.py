@@ -31,7 +31,8 @@ def named_slots(reader: Reader, on: Transcript, *states: Tree) -> Slots:
     names, slots = Transcript(reader.functions), {}
     for slot in states[0].slots(reader.functions):
         if not any(isinstance(stored(on, state, slot), Unknown) for state in states):
-            hint = "x" if slot.name == "vector" else slot.name
+            hint = slot.name.removeprefix("iterate.")
+            hint = "x" if hint in ("vector", "point") else hint
             names.unknown(name := names.fresh(hint, OWN * (slot.rows is not None)))
             slots[name] = slot
     return slots
@@ -218,7 +219,7 @@ def terms(stage: Json, now: Scope, without: Container[str] = ()) -> list[list[st
     tables = [key for key in names if key.endswith(OWN) and span.add(key, signature([now], key))]
     groups = [[f"{key}[{j}]" for key in plain] for j in c.parts] if c.M else [plain]
     pairs = (itertools.combinations_with_replacement(group, 2) for group in (*groups, tables))
-    values = [line["value"] for line in asked]
+    values = [line["value"] for line in asked if line["value"] not in without]
     values = [name for name in values if heights.add(name, _values(now.form([["1", name]])))]
     return [*map(list, itertools.chain(*pairs)), *([name] for name in values)]
 

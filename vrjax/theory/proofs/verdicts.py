@@ -95,9 +95,8 @@ def _by_programmes(decision: Decision, everywhere: EveryState | None) -> Fields:
         return _nothing("inconclusive", f"no step was judged, as {why}")
     always = everywhere if everywhere and everywhere.proof else None
     for case in cases:
-        # What is proved of every state is proved of this one, whose own solve may be coarser.
-        if always and case.claim.name == ONE_STEP:
-            case.implied = always.ratio.proved
+        if case.claim.name == ONE_STEP:
+            case.everywhere = everywhere
     witness = _searching(claimed, [case.claim for case in cases], decision)
     worst = max(cases, key=lambda c: (not c.holds, c.claim.k > 0, round(c.proved, 6)))
     parts, more = {}, ""
@@ -195,7 +194,7 @@ def _past_the_limit(decision: Decision, everywhere: EveryState | None, steps: in
 
 
 def _early_or_late(claimed: Claimed, fitting: int, judged: np.ndarray) -> Witness | None:
-    """The worst function for the first steps, or a parabola, on as much of the run as fits."""
+    """The worst function for the first steps, or a simple one, on as much of the run as fits."""
     if not fitting:
         return None
     early = Claimed(claimed.theorem, claimed.reader, min(fitting, QUICK_STEPS), claimed.period)
