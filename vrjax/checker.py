@@ -680,7 +680,7 @@ def check(data: Json) -> list[str]:
         check_stages(functions, data.get("stages", []))
         return [re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", line) for line in described(data)]
     except KeyError as error:
-        raise Damaged(f"it lacks {str(error.args[0])[:60]!a}") from None
+        raise Damaged(f"it lacks {str(error.args[0])[:60]!a}, or misspells a name so") from None
     except (ArithmeticError, AttributeError, IndexError, TypeError, ValueError) as error:
         raise Damaged(f"it is not laid out as a certificate ({type(error).__name__})") from None
 

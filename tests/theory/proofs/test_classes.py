@@ -201,3 +201,12 @@ def test_verify_checks_each_need_on_a_real_problem(need, meets, misses):
     theorem = claim(vr.GradientDescent(0.1), needs=need)
     verdicts = [vr.verify(MODELS[name](X), theorem, steps=5).verdict for name in (meets, misses)]
     assert verdicts == ["holds", "not applicable"]
+
+
+def test_a_rate_with_any_penalty_is_true_with_none():
+    def wild_with_none(problem, x, _):
+        step = jnp.where(problem.penalised, 1, 3)
+        return problem.prox(x - step * problem.grad(x), step)
+
+    found = vr.lyapunov(Rule(wild_with_none), penalty=True)
+    assert found.rate is None and "no penalty" in found.reason

@@ -82,5 +82,6 @@ def test_a_claim_that_first_fails_late_is_violated(late):
 def test_a_rate_covers_any_number_of_steps_and_samples():
     found = vr.worst_case("saga-linear", steps=5000, samples=10**6)
     assert found.verdict == "holds" and "all k" in found.scope and found.every_state < 1
+    assert vr.worst_case("sega-linear", coordinates=1000).every_state < 1
     faster = vr.theorems["saga-linear"].sharpened(3)
     assert vr.worst_case(faster, steps=5000, samples=10**6).verdict == "inconclusive"

@@ -35,6 +35,7 @@ LINKED = vr.from_optax(optax.chain(vr.optax.saga(N), optax.sgd(1 / 3)), batch_si
         (vr.CoordinateSGD(1 / N), WIDE, (1 - 0.99**2) / N),
         (vr.SEGA(1 / (12 * N)), WIDE, 1.666e-6),
         (vr.SEGA(1 / (3 * N)), WIDE, 6.662e-6),
+        (vr.SEGA(1 / (3 * N)), WIDE | {"penalty": True}, 6.662e-6),
     ],
 )
 def test_known_rates(method, options, gap):

@@ -62,9 +62,7 @@ class FunctionClass:
     def granting(self, feature: str) -> "FunctionClass":
         """The class with one of its `open` features."""
         d = self.coordinates or COORDINATES
-        M = tuple(
-            self.L * (j + 1) / d for j in range(d * (feature == "M" and d <= checker.MAX_PARTS))
-        )
+        M = tuple(self.L * (j + 1) / d for j in range(d * (feature == "M")))
         changes: dict[str, Any] = {
             "samples": {"samples": SAMPLES},
             "coordinates": {"coordinates": d},

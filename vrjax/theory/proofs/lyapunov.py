@@ -20,8 +20,8 @@ from vrjax.theory.classes.rationals import exact
 from vrjax.theory.proofs.certificate import Certificate, certified
 from vrjax.theory.proofs.potential import Potential, fingerprint
 from vrjax.theory.proofs.reading.reader import Reader, settled
-from vrjax.theory.proofs.scopes import Request, searches
-from vrjax.theory.proofs.verdicts import EXACTLY, covered
+from vrjax.theory.proofs.scopes import Request, holds_unpenalised, searches
+from vrjax.theory.proofs.verdicts import EXACTLY, covered, starts
 from vrjax.theory.theorem import Theorem
 
 CALL = "lyapunov(method)"
@@ -201,6 +201,9 @@ def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
                 break
             if not (stage := search.best() if gap is None else search.at(gap)):
                 continue
+            if functions.penalty and not request.told and not holds_unpenalised(search, stage):
+                why = "the code acts otherwise with no penalty, and is slower there"
+                break
             rate, floor = _above(number(stage["rate"])), _above(search.floor(stage))
             slots = {name: recursion.slots[name] for name in stage["state"]}
             parts = slots, recursion.offsets, fingerprint(recursion), recursion.values
@@ -212,8 +215,8 @@ def _proved(method: Any, request: Request, gap: Fraction | None) -> Rate:
                 rate,
                 "V contracts at every state, by an exact proof",
                 potential.theorem(reader.name, method, rate, floor),
-                f"It covers {covered(recursion.reader)}, for all k and from any start"
-                f"{request.note}. {EXACTLY}",
+                f"It covers {covered(recursion.reader)}, for all k and from "
+                f"{starts(recursion.reader)}{request.note}. {EXACTLY}",
                 floor=floor,
                 certificate=certified(functions, reader.name, stages=[stage]),
             )

@@ -42,24 +42,28 @@ def told_by(problem: Problem, functions: FunctionClass | None = None) -> Told:
     return Told(L, float(constants.L_max) if sampled else L, float(constants.mu), l2, tuple(M))
 
 
-def fingerprint(recursion: Recursion) -> dict[Any, float]:
-    """The coefficients of each question and of each next state, over the unknowns."""
+def fingerprint(recursion: Recursion, penalty: bool = True) -> dict[Any, float]:
+    """The coefficients of each question and next state, with or without the penalty's part."""
     now, after = stages.stepped(recursion.reader, recursion.stage, recursion.stage)
-    world, found = now.world, dict[Any, float]()
-    vectors = {(name, p.function): p.x for name, p in world.points.items()}
+    world, found, state = now.world, dict[Any, float](), recursion.stage["state"]
+    left_out = {name for name, p in world.points.items() if p.function[0] == "h"} | {"s*"}
+    left_out = set() if penalty else left_out
+    vectors = {(k, p.function): p.x for k, p in world.points.items() if k not in left_out}
+    on = Transcript(recursion.reader.functions)
     vectors["x", ""] = now.vector(recursion.x)
+    vectors |= {(k, "at rest"): now.vector(on.written(recursion.offsets[k])) for k in state}
     for k, (p, scope) in enumerate(after):
         found["probability", k] = float(p)
         for side, names in enumerate(scope.sides):
-            vectors |= {(name, f"{k} {side}"): names[name] for name in recursion.stage["state"]}
+            vectors |= {(name, f"{k} {side}"): names[name] for name in state}
     for key, v in vectors.items():
-        found |= {(key, atom): p / q for atom, p, q in world.place(v)}
-    offsets = ((name, recursion.offsets[name]) for name in recursion.stage["state"])
-    return found | {(name, star): float(c) for name, v in offsets for star, c in v.items()}
+        terms = (one for one in world.place(v) if one[0][1].partition("|")[0] not in left_out)
+        found |= {(key, atom): p / q for atom, p, q in terms}
+    return found
 
 
-def same_steps(a: dict[Any, float], b: dict[Any, float]) -> bool:
-    return a.keys() == b.keys() and np.allclose([*a.values()], [b[key] for key in a], SAME, 0)
+def same_steps(a: dict[Any, float], b: dict[Any, float], tolerance: float = SAME) -> bool:
+    return a.keys() == b.keys() and np.allclose([*a.values()], [b[key] for key in a], tolerance, 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

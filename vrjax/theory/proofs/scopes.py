@@ -9,6 +9,7 @@ import numpy as np
 
 from vrjax import _checks
 from vrjax._errors import InputError, UnsupportedError
+from vrjax.checker import Json, number
 from vrjax.drivers.running.starting import check_problem
 from vrjax.problems.base import Problem
 from vrjax.theory.checks.setting import widened
@@ -23,6 +24,7 @@ from vrjax.theory.proofs.recursion import Recursion
 CLASSES = ("quadratic", "interpolation", "polyak-lojasiewicz")
 # Up to these, listing every pair of indices gives a better rate than one index does.
 FEW_SAMPLES, FEW_COORDINATES = 7, 3
+MOST_LISTED = 7  # More coordinates than this never fit in one programme.
 
 
 class Request(NamedTuple):
@@ -114,7 +116,7 @@ def searches(reader: Reader) -> Iterator[Search]:
             search = Search(_recursion(own, False))
         except (TooLargeError, UnreadableError) as error:
             errors.append(error)
-            if not averaged and isinstance(error, UnreadableError):
+            if (not averaged and isinstance(error, UnreadableError)) or c.coordinates > MOST_LISTED:
                 break
             continue
         reader.check_draws()
@@ -125,8 +127,20 @@ def searches(reader: Reader) -> Iterator[Search]:
         return
     large = [error for error in errors if isinstance(error, TooLargeError)]
     if not large:
-        raise errors[-1] from None
+        raise errors[0] from None
     others = "".join(f". With one index for all, {e}" for e in errors if e not in large)
     raise TooLargeError(
         f"{large[0]}{'; ask for fewer samples' * ('fewer' not in str(large[0]))}{others}"
     )
+
+
+def holds_unpenalised(search: Search, stage: Json) -> bool:
+    """Whether the rate is true of the code where there is no penalty, as the class allows."""
+    recursion = search.recursion
+    plain = Recursion(recursion.reader.on(recursion.reader.functions.granting("no penalty")))
+    steps = fingerprint(recursion, penalty=False)
+    if same_steps(steps, fingerprint(plain), 1e-15):
+        return True
+    other = None if plain.stars - recursion.stars else Search(plain)
+    found = other and other.at(1 - number(stage["rate"]))
+    return bool(other and found and other.floor(found) <= search.floor(stage))

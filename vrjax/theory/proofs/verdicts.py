@@ -35,10 +35,13 @@ def covered(reader: Reader) -> str:
     return f"{reader.functions}{', taken as one sample' * alone}"
 
 
+def starts(reader: Reader) -> str:
+    return "any start" + " at which the penalty is finite" * reader.problem.usage.projects
+
+
 def _scope(reader: Reader, steps: int, holds: bool, more: str = "") -> str:
-    scope = (
-        f"It covers {covered(reader)}, for {steps} step{'s' * (steps > 1)} from any start{more}."
-    )
+    length = f"{steps} step{'s' * (steps > 1)}"
+    scope = f"It covers {covered(reader)}, for {length} from {starts(reader)}{more}."
     return scope + f" {EXACTLY}" * holds
 
 

@@ -164,7 +164,7 @@ class Usage:
     """What some code was seen to read."""
 
     def __init__(self) -> None:
-        self.samples = self.prox = self.n = False
+        self.samples = self.prox = self.n = self.projects = False
         self.constants: set[str] = set()
 
 
@@ -237,7 +237,7 @@ class Formal(Problem):
             flat = "mu, the strong convexity, is 0 and must be above 0"
             return None if self.functions.mu else flat
         elif feature == "dual":
-            refuse("the claim", "is about the dual of a linear model")
+            refuse("it", "needs the data or the dual of a linear model")
         elif feature == "quadratic" and feature not in has:
             return "f is not known to be quadratic"
         elif feature not in has and feature != "finite penalty":

@@ -93,7 +93,9 @@ class Reader:
         if (key, kinds) not in self._programs:
             self._programs[key, kinds] = self._traced(fn, arguments)
         program, structure, avals = self._programs[key, kinds]
-        return Tree(structure, avals, program(on, [a for t in arguments for a in t.arrays]))
+        arrays = program(on, [a for t in arguments for a in t.arrays])
+        self.problem.usage.projects |= on.projected
+        return Tree(structure, avals, arrays)
 
     def _traced(self, fn: Callable[..., Any], arguments: tuple[Tree, ...]) -> Any:
         def flat(*leaves: Any) -> Any:
@@ -198,8 +200,12 @@ class Reader:
         c = self.functions
         kind = kinds[type(indices[0])] if indices else "coordinates" if c.coordinates else "samples"
         batch = (indices[0].size or 1) if indices else 1
-        if len(set(c.M)) > 1 or (c.coordinates and c.samples > 1):
-            refuse("the class", "has coordinates that differ, or samples beside its coordinates")
+        if c.M or (c.coordinates and c.samples > 1):
+            beside = "M, the smoothness along each" if c.M else "samples too"
+            refuse(
+                self.name,
+                f"needs {beside}, so one of {c.coordinates} coordinates cannot stand for all",
+            )
         if batch == getattr(c, kind) or batch > MAX_BATCH or (batch > 1 and kind != "samples"):
             refuse(self.name, f"draws {batch} {kind} at once")
         if c.averaged not in (None, kind):

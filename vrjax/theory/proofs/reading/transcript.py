@@ -59,6 +59,7 @@ class Transcript:
         self.drawn: set[str] = set()  # The answers that depend on the draw.
         self.decide: Callable[[Sum], bool] | None = None  # Whether a number is above 0.
         self.feasible: set[Any] = set()  # Points at which the penalty is finite.
+        self.projected = False  # Whether the code projected one onto the penalty's domain.
         self._answers: dict[int, Line] = {}
         self._named: dict[Any, Sum] = {}
         self._means: dict[str, str] = {}
@@ -124,8 +125,10 @@ class Transcript:
 
     def entries(self, v: Sum) -> np.ndarray:
         """A vector as the code sees it."""
-        indices = self.parts or ["", "j"][: 1 + (self.functions.averaged == "coordinates")]
-        return np.array([Combination.of(self.select(v, j) if j else v) for j in indices], object)
+        each = [self.select(v, j) for j in self.parts] or [v]
+        if self.functions.averaged == "coordinates":
+            each = [Sum({key: c for key, c in v.items() if "[" not in key}), self.select(v, "j")]
+        return np.array([Combination.of(terms) for terms in each], object)
 
     def whole(self, entries: Iterable[Entry]) -> Sum | Unknown:
         """The vector with these entries."""
@@ -250,6 +253,7 @@ class Transcript:
                 return Unknown(TWO_INDICES)
         if kind == "prox" and not step:
             inside = function[0] == "f" or self.functions.finite or self.place(at) in self.feasible
+            self.projected |= function[0] == "h" and not self.functions.finite
             return v if inside else Unknown("projects onto the domain of the penalty")
         slope = self.slope(function)
         at = added(at, slope * -step)

@@ -174,6 +174,9 @@ class Ratio:
             margin = MARGIN
             for _ in range(4):
                 block, found, unit = self._solved(self.face, basis, margin)
+                if not found.usable and margin == MARGIN and len(found.grams[0]) < 20:
+                    margin /= 1000  # A very short step leaves less room than that.
+                    continue
                 if not found.usable:
                     break
                 t, gram = max(found.shared[0], 0), found.grams[0]
@@ -185,7 +188,7 @@ class Ratio:
                 decides = len(gram) < 20 or 1 + TOLERANCE < t * unit < 1.0001
                 enough = max(ACCURACY * t * (1 if decides else 10), margin * 1e-3)
                 if proved and (cost <= enough or margin > MARGIN):
-                    if margin == MARGIN or not proved.factor > 1 + TOLERANCE > self.estimate:
+                    if margin <= MARGIN or not proved.factor > 1 + TOLERANCE > self.estimate:
                         return best
                     break
                 if np.trace(gram) > ACCURACY / MARGIN and np.isfinite(gram).all():
