@@ -94,7 +94,7 @@ def _hessians(c: FunctionClass, d: int) -> Iterator[tuple[np.ndarray, np.ndarray
     """Hessians of the class with a start for each: diagonal ones, and then coupled ones."""
     widths = np.minimum(c.M or np.inf, c.L) * np.ones(d) - c.mu
     for share in [0, *np.geomspace(1e-7, 1, PARABOLAS)]:
-        for start in (1.0, 1e8, 1e-8):
+        for start in (1.0, 1e8, 1e-8, 0.0):
             yield np.diag(c.mu + share * widths), np.full(d, start)
     rng = np.random.default_rng(0)
     for turn in range(COUPLED * (1 < d <= 8)):
@@ -106,13 +106,17 @@ def _hessians(c: FunctionClass, d: int) -> Iterator[tuple[np.ndarray, np.ndarray
 
 
 def simple_members(c: FunctionClass) -> Iterator[Fields]:
-    """Quadratics of the class, near and far, and then Huber functions of one variable."""
+    """Quadratics of the class, near and far and with a steep penalty, and Huber functions."""
     d, n = c.coordinates or 1, c.samples
     noise = np.cos(np.arange(n))[:, None] * np.ones(d) * c.L * ("interpolation" not in c.has)
     fields = {"L": c.L, "mu": c.mu, "x_star": np.zeros(d), "heights": np.zeros(n)}
     fields |= {"tilts": noise - noise.mean(0)} | ({"M": np.array(c.M)} if c.M else {})
     for hessian, start in () if c.G else _hessians(c, d):
         yield fields | {"x0": start, "hessian": hessian}
+    for slope in (1.0, 1e8, 1e16) * (c.penalty and not c.G):
+        slopes = c.L * slope * np.outer([1, -1], np.eye(d)[0])
+        penalty = {"tilt": np.zeros(d), "slopes": slopes, "depths": np.zeros(2)}
+        yield fields | {"x0": np.ones(d), "hessian": c.mu * np.eye(d), "penalty": penalty}
     if d == 1 and not c.has & {"quadratic", "lipschitz", "bounded variance"}:
         centres = np.tile([[0.0], [1e3], [-1e3]], (n, 1, 1))
         for knot in np.geomspace(1e-5, 1, HUBERS):

@@ -238,7 +238,8 @@ class Ratio:
         space, face = self.space, Face(self.space, reduce=False)
         ties = [1e-7] * any(map(self._tied, space.labels)) + [0.0]
         bounded = self.least and (self.holding or self.least.factor > 1)
-        for factor in [None] * bool(bounded) + [1 + TOLERANCE] * (not self.holding):
+        excess = [1 + TOLERANCE] * (not self.holding)
+        for factor in [None, *excess] if bounded else [*excess, None]:
             for basis, tighten in ((basis, tie) for basis in self._bases() for tie in ties):
                 block, found, _ = self._solved(face, face.restricted(basis), 0.0, factor, tighten)
                 if not np.isfinite(found.grams[0]).all():  # Where it is infeasible, this is why.
