@@ -222,7 +222,7 @@ def assert_same_runs(problem, method, recorded, count=3, tolerance=1e-11):
             program = jax.vmap(partial(trajectory, problem, method, recorded))
             return jax.jit(program)(jax.random.split(KEY, count))
 
-    (state, records), (expected_state, expected) = run("accelerator"), run("read")
+    (state, records), (expected_state, expected) = run("accelerator"), run("cpu")
     assert np.isfinite(expected["x"]).all()
     for name in ("x", "passes"):
         np.testing.assert_allclose(records[name], expected[name], tolerance, tolerance)

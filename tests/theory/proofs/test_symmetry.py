@@ -127,7 +127,8 @@ def fitted(make=vr.logistic, **options):
         *(
             pytest.param(*case, marks=slow)
             for case in [
-                (vr.SAG(), fitted, {}),
+                (vr.SAG(), lambda: fitted(vr.least_squares), {}),
+                (vr.CoordinateDescent(), fitted, {}),
                 (Tabled(), fitted, {}),
                 (vr.LSVRG(), lambda: fitted(vr.least_squares, intercept=True), {}),
                 (vr.SEGA(), fitted, {}),

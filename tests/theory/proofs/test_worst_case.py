@@ -178,7 +178,7 @@ def test_sagas_sublinear_bound_fails_from_a_zero_table():
 
 
 def test_a_solver_that_stops_early_decides_nothing(monkeypatch):
-    monkeypatch.setattr(system, "MAX_ITERATIONS", 3)
+    monkeypatch.setattr(system, "MAX_ITERATIONS", 1)
     found = vr.worst_case(GD, steps=2)
     assert found.verdict == "inconclusive" and found.certificate is None
     assert "no certificate" in found.reason

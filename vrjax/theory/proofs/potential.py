@@ -126,7 +126,7 @@ class Potential:
             "samples": self.sampled,
             "smoothness": "convex" in has,
             "strong convexity": "convex" in has,
-            "strongly convex samples": c.each and c.samples > 1,
+            "strongly convex samples": c.each == c.mu and c.samples > 1,
             "no penalty": not c.penalty,
             "separable": "separable" in has,
         }

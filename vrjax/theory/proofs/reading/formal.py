@@ -123,7 +123,7 @@ class _Constants(Constants):
     @property
     def L_coordinates(self) -> Any:
         self._problem.wants("M")
-        M = self.told.M if self.told else self.functions.M
+        M = (self.told and self.told.M) or self.functions.M
         if not M:
             refuse("the code", "reads constants.L_coordinates, which the class does not fix")
         return jnp.full(self._problem.d, M[0]) if len(set(M)) == 1 else jnp.array(M)
