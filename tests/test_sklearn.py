@@ -145,3 +145,11 @@ import vrjax.sklearn
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stderr.endswith("pip install 'vrjax[sklearn]'\n")
+
+
+def test_more_columns_than_rows_send_no_coefficient_along_a_flat_direction():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        with pytest.warns(vr.ConvergenceWarning):
+            model = Classifier().fit(rng.uniform(size=(15, 30)), np.arange(15) % 3)
+        assert np.abs(model.coef_).max() < 1e3

@@ -13,7 +13,7 @@ from vrjax.newton.hessians import HIDDEN, POWER_STEPS, Gram, Noise, Operator, Ro
 from vrjax.newton.regularisers import Regulariser
 from vrjax.newton.samples import Curvature, Samples
 from vrjax.newton.subproblem import Step, minimise
-from vrjax.problems.arrays import Array, branch, epsilon, module_of, pick
+from vrjax.problems.arrays import Array, branch, epsilon, is_double, module_of, pick
 from vrjax.problems.centring import Centre, centred
 from vrjax.problems.linear import LinearModel
 from vrjax.problems.storage import Dense
@@ -141,9 +141,10 @@ def refined_root(
         sizes, turn = xp.linalg.eigh(second)
         return xp.sqrt(xp.maximum(sizes, 0))[:, None] * turn.T @ root
 
-    return Root(
-        branch(values[0] > HIDDEN * eps * values[-1], lambda: root, refined), scales, 8 * eps
-    )
+    # Several classes' terms cancel in the second product, which leaves a flat direction more noise.
+    resolution = (64 if classes > 1 and is_double(matrix) else 8) * eps
+    sound = values[0] > HIDDEN * eps * values[-1]
+    return Root(branch(sound, lambda: root, refined), scales, resolution)
 
 
 class Traced(Design):
