@@ -140,3 +140,45 @@ def test_a_share_of_the_transformations_and_their_pairs(case):
     stride = 1 if os.environ.get("VRJAX_EVERY_CHAIN") else 8
     for chain in CHAINS[list(CASES).index(case) % stride :: stride]:
         check(case, chain)
+
+
+def test_a_path_has_derivatives_in_its_own_values():
+    def along(t):
+        return vr.path(vr.least_squares(X, Y), l2=[t, 2 * t]).x[0]
+
+    A = X.T @ X / 4 + AT * np.eye(2)
+    slope = -np.linalg.solve(A @ A, X.T @ Y / 4)
+    np.testing.assert_allclose(jax.jacfwd(along)(AT), slope, 1e-6)
+    np.testing.assert_allclose(jax.hessian(along)(AT), -2 * np.linalg.solve(A, slope), 1e-6)
+    with pytest.raises(vr.InputError, match="orders its values"):
+        jax.jit(along)(AT)
+
+
+def within(share, method=None):
+    def bound(s, k):
+        return share * s.distance(s.x0)
+
+    return vr.theorems["gd-sublinear"].replace(bound=bound, method=method or vr.GradientDescent())
+
+
+UNTRANSFORMABLE = {
+    "a class": lambda t: vr.worst_case("gd-linear", mu=t).ratio,
+    "a step": lambda t: vr.worst_case("gd-linear", method=vr.GradientDescent(t)).ratio,
+    "a bound": lambda t: vr.worst_case(within(t), steps=1).ratio,
+    "an optimizer": lambda t: vr.lyapunov(vr.from_optax(optax.sgd(t))).rate,
+    "a rate": lambda t: vr.lyapunov(vr.SGD(0.1), rate=t).floor,
+    "verify": lambda t: vr.verify(vr.least_squares(X, Y), within(1, vr.GradientDescent(t))).ratio,
+    "falsify": lambda t: vr.falsify(within(1, vr.GradientDescent(t))).ratio,
+    "exact_rate": lambda t: vr.exact_rate(vr.least_squares(X, Y), vr.GradientDescent(t)),
+    "reference": lambda t: vr.reference(vr.least_squares(X, Y, l2=t)).value,
+    "a grid": lambda t: vr.sweep(
+        vr.least_squares(X, Y), vr.SGD(), seeds=2, steps=2, over={"step_size": [t]}
+    ),
+}
+
+
+@pytest.mark.parametrize("case", UNTRANSFORMABLE)
+@pytest.mark.parametrize("name", ["grad", "vmap"])
+def test_what_cannot_be_transformed_says_so(case, name):
+    with pytest.raises(vr.UnsupportedError, match="cannot be transformed"):
+        SINGLE[name][0](UNTRANSFORMABLE[case])(jnp.asarray(AT))

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vrjax._errors import InputError, unknown
+from vrjax._errors import InputError, UnsupportedError, unknown
 from vrjax._tree import Node, traced
 
 
@@ -46,6 +46,15 @@ def number(
     if isinstance(value, jax.Array):
         return value
     return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def untraced(call: str, *trees: Any, instead: str = "") -> None:
+    """Refuses a transformation of what is computed in Python, from the values of its arguments."""
+    if traced(*trees):
+        raise UnsupportedError(
+            f"{call} cannot be transformed: it needs its arguments' values, so it runs outside jit "
+            f"and vmap, and has no derivative{instead and '; inside them, use '}{instead}"
+        )
 
 
 def setting(node: Node, name: str, **limits: float) -> None:

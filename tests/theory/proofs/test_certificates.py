@@ -3,6 +3,7 @@
 import copy
 import functools
 import json
+import pickle
 import re
 import shutil
 import subprocess
@@ -185,6 +186,22 @@ def test_a_bad_file_is_refused(damage, message, tmp_path, capsys):
 def test_a_file_of_version_1_is_still_accepted():
     for path in SAMPLE.parent.glob("certificate-1*.json"):
         assert checker.main(str(path)) == 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        PROOFS["floor"],
+        lambda: vr.lyapunov(vr.SAGA(), samples=100, over={"step_size": [0.1, 0.2]}),
+        lambda: vr.worst_case("gd-sublinear", steps=2),
+        lambda: vr.worst_case("gd-linear", mu=0),
+    ],
+)
+def test_a_result_survives_pickle(call):
+    again = pickle.loads(pickle.dumps(found := call()))
+    assert (repr(again), str(again.certificate)) == (repr(found), str(found.certificate))
+    if isinstance(found, vr.WorstCase):
+        assert (again.attained, again.code) == (found.attained, found.code)
 
 
 def test_only_what_was_proved_has_a_certificate():

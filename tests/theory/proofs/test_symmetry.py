@@ -1,6 +1,5 @@
 """Rates for any number of samples or coordinates, and on a user's own problem."""
 
-import pickle
 from typing import Any, NamedTuple
 
 import jax
@@ -150,11 +149,6 @@ def test_the_theorem_for_public_data_holds_on_it(data):
     problem = vr.logistic(*data("heart_scale"), l2=0.01)
     found = vr.lyapunov(vr.SAGA(), problem=problem)
     assert vr.verify(problem, found.theorem, seeds=16, steps=2000).verdict == "holds"
-
-
-def test_a_certificate_can_be_pickled():
-    found = vr.lyapunov(vr.SAGA(), samples=N)
-    assert str(pickle.loads(pickle.dumps(found.certificate))) == str(found.certificate)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,6 @@ import numpy as np
 
 from vrjax import _checks
 from vrjax._errors import ConvergenceWarning, InputError, spelled, warn
-from vrjax._tree import traced
 from vrjax._types import AnyMethod, Params, PRNGKey
 from vrjax.drawing.tables import Table, cell
 from vrjax.drivers.comparing import choosing
@@ -61,8 +60,7 @@ def compare(
         max_bytes: the most memory that one sweep may take; 8 GiB by default.
     """
     starting.check_problem(problem, CALL)
-    if traced(problem, key):
-        raise InputError("compare runs outside jit and vmap; inside them, use vmap over vr.run")
+    _checks.untraced("compare", problem, key, instead="vmap over vr.run")
     budget = float(_checks.number("passes", passes, above=0))
     chosen = Metrics.of(metrics, ("value", "gap", "distance", "residual"))
     if not chosen.chosen:

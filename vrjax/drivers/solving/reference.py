@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax import _xla
-from vrjax._errors import InputError
-from vrjax._tree import traced
+from vrjax import _checks, _xla
 from vrjax._types import Params, Vector
 from vrjax.drivers.running.starting import check_problem
 from vrjax.drivers.solving.solve import quietly
@@ -59,8 +57,7 @@ def reference(problem: Problem) -> Reference:
         problem: what to minimise. The answer is kept with it, so a second call costs nothing.
     """
     check_problem(problem, "reference(problem)")
-    if traced(problem):
-        raise InputError("reference needs the problem's values: call it outside jit and vmap")
+    _checks.untraced("reference", problem)
     if "_reference" not in vars(problem):
         with _xla.in_float64(problem) as own:
             vars(problem)["_reference"] = _solved(own.astype(jnp.float64))

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vrjax import _checks, _xla
 from vrjax._errors import InputError, spelled
@@ -93,6 +94,8 @@ def path(
     if not isinstance(problem, LinearModel):
         raise InputError("path needs a linear model, which has l1 and l2")
     given = {name: values for name, values in (("l1", l1), ("l2", l2)) if values is not None}
+    moving = {name: jnp.asarray(v, problem.dtype) for name, v in given.items() if traced(v)}
+    given |= lax.stop_gradient(moving)  # Under a derivative they still have values.
     if traced(given):
         raise InputError("path orders its values, so it needs them; under jit, use vmap over solve")
     levels = {
@@ -118,7 +121,9 @@ def path(
     host, x = None if named else host_for(problem), problem.start if named else None
     outcomes: dict[int, Outcome] = {}
     for k in np.argsort(-sum(levels.values()), kind="stable"):  # type: ignore[operator]
-        step = first.replace(**{name: jax.device_put(v[k]) for name, v in levels.items()})
+        step = first.replace(
+            **{name: jax.device_put(v[k]) for name, v in (levels | moving).items()}
+        )
         if named:
             prepared(step, method, None, call)
         found = outcomes[k] = _outcome(step, choice, named, x, tol, max_passes, key, host)

@@ -11,7 +11,6 @@ import numpy as np
 
 from vrjax import _checks
 from vrjax._errors import ConvergenceWarning, InputError, spelled
-from vrjax._tree import traced
 from vrjax._types import AnyMethod, Data, Params, PRNGKey
 from vrjax.drivers.running import budget, starting, stepping
 from vrjax.drivers.running.metrics import NEED_REFERENCE, MetricChoice, Metrics
@@ -92,8 +91,7 @@ def sweep(
     starting.check_problem(problem, call)
     method = as_method(method, call)
     original, (problem, v) = problem, starting.prepared_at_random(problem, method, x0, call)
-    if traced(problem, method, v):
-        raise InputError("sweep runs outside jit and vmap; inside them, use vmap over vr.run")
+    _checks.untraced("sweep", problem, method, v, key, over, instead="vmap over vr.run")
     seeds, key = _checks.count("seeds", seeds), _checks.key(key, call)
     axes = _axes(problem, method, over)
     mesh = np.meshgrid(*axes.values(), indexing="ij")

@@ -56,6 +56,7 @@ def _prepared(
 ) -> tuple[Problem, Boxed, AnyState, Listed]:
     starting.check_problem(problem, call)
     method = as_method(method, call)
+    _checks.untraced(call, problem, method, x0)
     problem, v = starting.prepared(problem.astype(jnp.float64), method, x0, call)
     if problem.penalised:
         raise UnsupportedError(

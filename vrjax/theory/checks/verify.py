@@ -9,7 +9,7 @@ import numpy as np
 
 from vrjax import _checks, _xla
 from vrjax._errors import InputError, UnsupportedError, spelled
-from vrjax._tree import Boxed, cast, traced
+from vrjax._tree import Boxed, cast
 from vrjax._types import AnyMethod, Params, PRNGKey
 from vrjax._version import __version__
 from vrjax.drivers.running import starting
@@ -57,8 +57,7 @@ def verify(
     call = "verify(problem, theorem)"
     starting.check_problem(problem, call)
     theorem = lookup(theorem, call)
-    if traced(problem):
-        raise InputError("verify needs the problem's values: call it outside jit and vmap")
+    _checks.untraced("verify", problem, theorem.method, method, x0, key)
     seeds, key = _checks.count("seeds", seeds), _checks.key(key, call)
     steps = None if steps is None else check_steps(_checks.count("steps", steps))
     max_bytes = _checks.number("max_bytes", max_bytes, above=0)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from vrjax import _checks, checker
@@ -106,10 +105,7 @@ def text(c: Any) -> str:
 
 
 def _number(name: str, value: Any, **limits: float) -> float:
-    if isinstance(value, jax.core.Tracer):
-        raise UnsupportedError(
-            f"{name} is traced, but a proof is found outside JAX, so it cannot be transformed"
-        )
+    _checks.untraced("a proof", value)
     if np.ndim(value):
         raise InputError(f"{name} must be one number, with a value; got {value!r}")
     number = float(_checks.number(name, value, **limits))

@@ -43,6 +43,7 @@ def falsify(
     """
     call = "falsify(theorem)"
     theorem, rounds = lookup(theorem, call), _checks.count("rounds", rounds, 0)
+    _checks.untraced("falsify", theorem.method, key)
     if family is not None and not callable(family):
         raise InputError(
             "family must be a function from a key to a problem, "

@@ -1,8 +1,9 @@
 """A method's linear rate for all k, with its proof."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -133,6 +134,7 @@ def lyapunov(
         >>> round(vr.lyapunov(vr.GradientDescent(1.0), mu=0.1).rate, 4)
         0.81
     """
+    _checks.untraced("a proof", rate, over, problem)
     gap = None if rate is None else 1 - exact(_checks.number("rate", rate, least=0, below=1))
     request = Request.of(needs, L, mu, samples, penalty, each, coordinates, M, problem)
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -174,16 +176,16 @@ def _built(method: Any, problem: Problem) -> AnyMethod:
     return method
 
 
-def with_setting(method: Any, name: str, value: float) -> Any:
+def with_setting(method: Any, name: str, value: float) -> Callable[[Problem], AnyMethod]:
     """A function from the problem to the method, with one setting changed."""
+    return functools.partial(_changed, method, name, value)
 
-    def changed(problem: Problem) -> AnyMethod:
-        built = as_method(_built(method, problem))
-        if name not in built.settings():
-            raise built.no_such_setting(name, problem)
-        return built.configured({name: value}).given
 
-    return changed
+def _changed(method: Any, name: str, value: float, problem: Problem) -> AnyMethod:
+    built = as_method(_built(method, problem))
+    if name not in built.settings():
+        raise built.no_such_setting(name, problem)
+    return built.configured({name: value}).given
 
 
 def _above(value: Fraction) -> float:

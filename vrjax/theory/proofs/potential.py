@@ -1,6 +1,7 @@
 """A Lyapunov function that was found, on any problem: its value, its text and its theorem."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from vrjax import checker
 from vrjax._errors import InputError
-from vrjax._types import AnyMethod, AnyState
+from vrjax._types import AnyMethod, AnyState, Scalar
 from vrjax.checker import Json, Sum, number, written
 from vrjax.problems.base import Problem
 from vrjax.theory.catalogue.stochastic import noise_at_optimum
@@ -64,6 +65,10 @@ def fingerprint(recursion: Recursion, penalty: bool = True) -> dict[Any, float]:
 
 def same_steps(a: dict[Any, float], b: dict[Any, float], tolerance: float = SAME) -> bool:
     return a.keys() == b.keys() and np.allclose([*a.values()], [b[key] for key in a], tolerance, 0)
+
+
+def _constant(rate: float, _: Setting) -> float:
+    return rate  # A lambda could not be pickled.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -120,6 +125,9 @@ class Potential:
             "the method takes the steps that were proved", self._takes_the_proved_steps(s)
         )
 
+    def _above_a_floor(self, rate: float, floor: float, s: Setting, k: Scalar) -> jax.Array:
+        return rate**k * self(s, s.initial) + floor * noise_at_optimum(s)
+
     def theorem(self, name: str, method: AnyMethod, rate: float, floor: float) -> Theorem:
         c, has = self.functions, self.functions.has
         wanted = {
@@ -135,12 +143,10 @@ class Potential:
         }
         quantity = "‖x − x*‖²" if "convex" in has else "f(x) − f*"
         statement = f"On {c}: V ≥ {quantity} contracts by {rate:.9g}"
-        claim: dict[str, Any] = {"rate": lambda _: rate}
+        claim: dict[str, Any] = {"rate": functools.partial(_constant, rate)}
         if floor:
             statement = f"On {c}: V ≥ {quantity}, and E V_k ≤ {rate:.9g}ᵏ·V₀ + {floor:.6g}·σ*²"
-            claim = {
-                "bound": lambda s, k: rate**k * self(s, s.initial) + floor * noise_at_optimum(s)
-            }
+            claim = {"bound": functools.partial(self._above_a_floor, rate, floor)}
         return Theorem(
             f"{name.partition('(')[0].lower()}-lyapunov",
             method,

@@ -1,5 +1,6 @@
 """Deciding a theorem for every function of a class."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -93,6 +94,11 @@ class WorstCase:
         if self.ratio is None:
             raise InputError(f"there is nothing to draw: {self.reason}")
         return plot_worst_case(self.ratios, f"{self.theorem}: {self.verdict}", self.label, ax)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The search for the worst function holds traced code, so it is made now.
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"_witness": functools.partial(copy.copy, self._witness())}
 
     def __repr__(self) -> str:
         return f"{self.theorem}: {self.verdict}; {self.reason}.\n{self.scope}"

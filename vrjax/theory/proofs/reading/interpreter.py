@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Primitive
 
+from vrjax import _checks
 from vrjax._tree import along
 from vrjax.checker import Sum
 from vrjax.theory.proofs.reading import axes
@@ -96,6 +97,7 @@ class _Reading(Walker[Any]):
         self.mapping = False  # Whether it is inside a loop over the drawn axis.
 
     def constant(self, value: Any, variable: Variable) -> np.ndarray:
+        _checks.untraced("a proof", value)
         return stored(value, variable.aval, self.count)
 
     def unused(self) -> Unknown:

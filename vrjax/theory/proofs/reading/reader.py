@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax import _xla
+from vrjax import _checks, _xla
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed, cast
 from vrjax._types import AnyMethod, AnyState
@@ -61,7 +61,8 @@ class Reader:
 
     def __init__(self, problem: Formal, method: AnyMethod) -> None:
         self.problem, self.functions = problem, problem.functions
-        self.given = cast(Boxed.of(method), np.float64).open()
+        _checks.untraced("a proof", boxed := Boxed.of(method))
+        self.given = cast(boxed, np.float64).open()
         self.method, self.name = as_method(self.given), as_method(method).describe()
         functions, averaged = self.functions, self.functions.averaged
         self.count = getattr(functions, averaged) if averaged else 0
