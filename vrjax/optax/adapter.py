@@ -22,7 +22,7 @@ from vrjax.methods.parts.sources import Coin
 from vrjax.optax import calling, hyperparameters
 from vrjax.optax.extras import parts
 from vrjax.optax.proximal import ProxState
-from vrjax.optax.snapshots import Toss
+from vrjax.optax.snapshots import SnapshotState, Toss, refreshed
 from vrjax.problems.base import Problem
 from vrjax.tracing.dependence import spread
 
@@ -135,6 +135,26 @@ class Optax(Method):
 
     def own_state(self, state: OptaxState) -> OptaxState:
         return state.replace(vector=ravel(state.vector))
+
+    def canonical(self, problem: Problem, state: OptaxState) -> OptaxState:
+        """`vr.optax.lsvrg` takes its full gradient a step late, and a flag says that it is due."""
+        links, only = state.opt_state, len(parts(state.opt_state, SnapshotState)) == 1
+        # In a plain chain it is called at every step, with these parameters.
+        if not (only and type(links) is tuple and self._tosses(problem)):
+            return state
+
+        def caught_up(link: optax.OptState) -> optax.OptState:
+            return (
+                refreshed(link, state.x, problem.grad) if isinstance(link, SnapshotState) else link
+            )
+
+        return state.replace(opt_state=tuple(map(caught_up, links)))
+
+    def _tosses(self, problem: Problem) -> bool:
+        try:
+            return isinstance(self.randomness(problem), tuple)
+        except UnsupportedError:
+            return False
 
     def randomness(self, problem: Problem) -> PyTree:
         """With `vr.optax.lsvrg` this is the pair (batch, coin), which `update` takes as well.

@@ -77,6 +77,14 @@ def lsvrg(p: Scalar, key: Array) -> optax.GradientTransformationExtraArgs:
     return _snapshots("lsvrg", coin, _checks.key(key, "lsvrg(p, key)"))
 
 
+def refreshed(state: SnapshotState, params: PyTree, full_grad_fn: GradFn) -> SnapshotState:
+    """The state of `lsvrg` as its next step will make it, but for the counts, which are fixed."""
+    w = select(state.steps == 0, params, state.snapshot)
+    memory = select(state.stale, full_grad_fn(w), state.memory)
+    one = jnp.ones_like(state.steps)
+    return SnapshotState(one, one, jnp.bool_(False), w, memory, state.key)
+
+
 def _every(length: Scalar) -> Ends:
     length = length if traced(length) else min(_checks.count("epoch_length", length), 2**31 - 1)
     return lambda state, _: (state.steps + 1) % jnp.asarray(length, state.steps.dtype) == 0

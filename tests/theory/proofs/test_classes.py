@@ -123,6 +123,9 @@ def test_noise_at_the_minimiser_makes_a_rate_infinite():
         (vr.SAGA(0.3, sampling="importance"), "L_samples"),
         (lambda p: vr.SAGA(0.4 / p.constants.L), "constants.L of a sum"),
         (Rule(lambda p, x, _: x - (3 if p.quadratic else 1) * p.grad(x)), "quadratic"),
+        (Rule(lambda p, x, _: x - (3 if p.d == 1 else 1) * p.grad(x)), "number of coordinates"),
+        (Rule(lambda p, x, _: x - (1 if x.shape != (5,) else 3) * p.grad(x)), "coordinates"),
+        (Rule(lambda p, x, _: x - (3 if x.size in (2, 3) else 1) * p.grad(x)), "coordinates"),
     ],
 )
 def test_what_the_class_does_not_fix_is_refused(method, cause):

@@ -16,6 +16,15 @@ MANY, WIDE = {"samples": N, "mu": 0.01}, {"coordinates": N, "mu": 0.01}
 LINKED = vr.from_optax(optax.chain(vr.optax.saga(N), optax.sgd(1 / 3)), batch_size=1)
 
 
+def loopless(key):
+    return optax.chain(vr.optax.lsvrg(1 / N, key), optax.sgd(1 / 6))
+
+
+def projected(problem):
+    links = vr.optax.saga(N), optax.sgd(1 / 3), vr.optax.prox(problem.penalty, 1 / 3)
+    return vr.from_optax(optax.chain(*links), batch_size=1)
+
+
 # The values are from programmes that were written by hand for each method.
 @pytest.mark.parametrize(
     ("method", "options", "gap"),
@@ -26,7 +35,10 @@ LINKED = vr.from_optax(optax.chain(vr.optax.saga(N), optax.sgd(1 / 3)), batch_si
         (vr.SAGA(1 / 3), {"samples": 10**6, "mu": 1e-3}, 5.234e-7),
         (lambda p: vr.SAGA(), MANY | {"L": 1e6, "mu": 1e4}, 0.0004639),
         (LINKED, MANY, 0.0004639),
+        (projected, MANY | {"penalty": True}, 0.0004639),
+        (vr.SAGA(1 / 3, table="gradients"), MANY, 0.0004639),
         (vr.LSVRG(1 / 6), MANY, 0.0008716),
+        (vr.from_optax(loopless, batch_size=1), MANY, 0.0008716),
         (vr.LSVRG(1.0, batch_size=8, p=8 / N), MANY, 0.007169),
         (vr.SAG(1 / 16), MANY, 0.0006521),
         (vr.Katyusha(), MANY | {"mu": 1e-5}, 8.072e-5),
@@ -94,6 +106,43 @@ def test_a_users_table_gets_the_same_rate():
     assert 1 - vr.lyapunov(Tabled(), **MANY).rate == pytest.approx(0.0004639, rel=0.01)
 
 
+class Finito(NamedTuple):
+    step_size: float
+
+    def init(self, problem, x0):
+        return State(x0, jnp.tile(x0, (problem.n, 1)))
+
+    def randomness(self, problem):
+        return vr.draws.sample()
+
+    def update(self, problem, state, i):
+        table = state.table.at[i].set(state.x - self.step_size * problem.sample_grad(state.x, i))
+        return State(table.mean(0), table)
+
+
+def test_a_table_of_points_has_a_rate_that_a_quadratic_does_not_beat():
+    rate = vr.lyapunov(Finito(2.0), samples=12, each=True).rate
+    flattest = vr.least_squares(np.full((12, 1), 0.1**0.5), np.arange(12.0))
+    assert vr.exact_rate(flattest, Finito(2.0)) <= rate < 0.99
+
+
+def test_page_beats_its_theorem_where_f_need_not_be_convex():
+    found = vr.lyapunov(page.PAGE(0.05, 0.01), needs="polyak-lojasiewicz", samples=100)
+    assert 1 - 2 * 0.05 * 0.1 < found.rate < 1 - 0.05 * 0.1
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        vr.from_optax(lambda key: optax.sgd(jax.random.uniform(key)), batch_size=1),
+        vr.from_optax(lambda key: optax.noisy_sgd(0.1, key=key), batch_size=1),
+    ],
+)
+def test_an_optimizer_with_other_randomness_gets_no_number(method):
+    with pytest.raises(vr.UnsupportedError, match="random numbers"):
+        vr.lyapunov(method, rate=0.999, **MANY)
+
+
 @pytest.mark.parametrize(
     "method",
     [
@@ -131,6 +180,7 @@ def fitted(make=vr.logistic, **options):
                 (Tabled(), fitted, {}),
                 (vr.LSVRG(), lambda: fitted(vr.least_squares, intercept=True), {}),
                 (vr.SEGA(), fitted, {}),
+                (vr.from_optax(loopless, batch_size=1, step_size=1e-3), fitted, {}),
                 (elvira.ELVIRA(1e-3, 0.01), fitted, {}),
                 (vr.SGD(1e-3), fitted, {"rate": 0.999}),
             ]
@@ -145,9 +195,10 @@ def test_the_theorem_for_a_problem_holds_on_it_in_float32(method, problem, optio
 
 
 @slow
-def test_the_theorem_for_public_data_holds_on_it(data):
-    problem = vr.logistic(*data("heart_scale"), l2=0.01)
-    found = vr.lyapunov(vr.SAGA(), problem=problem)
+@pytest.mark.parametrize(("method", "l1"), [(vr.SAGA(), 0), (vr.LSVRG(), 0.01)])
+def test_the_theorem_for_public_data_holds_on_it(method, l1, data):
+    problem = vr.logistic(*data("heart_scale"), l1=l1, l2=0.01)
+    found = vr.lyapunov(method, problem=problem)
     assert vr.verify(problem, found.theorem, seeds=16, steps=2000).verdict == "holds"
 
 

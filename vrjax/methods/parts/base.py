@@ -160,6 +160,10 @@ class Method(Driven):
         """The state as the user knows it, from the form that `looped` gave it."""
         return state
 
+    def canonical(self, problem: Problem, state: AnyState) -> AnyState:
+        """A state from which the same steps follow, with no work put off. A proof reads this."""
+        return settled(state)
+
     def needs(self) -> tuple[str, ...]:
         """The features, as `Problem.lacks` names them, without which the method cannot run."""
         return ()
@@ -208,6 +212,10 @@ class Method(Driven):
                 text = repr(value)
                 changed.append(f"{field.name}={text if len(text) <= 24 else '…'}")
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def settled(state: AnyState) -> AnyState:
+    return state.settled() if isinstance(state, State) else state
 
 
 def unpenalised(problem: Problem, v: Vector) -> Vector:

@@ -14,7 +14,7 @@ from vrjax._tree import Layout, is_float, ravel
 from vrjax._types import AnyState, Draw
 from vrjax.methods import Method
 from vrjax.methods.parts import inspection
-from vrjax.methods.parts.base import State
+from vrjax.methods.parts.base import settled
 from vrjax.problems.base import Problem
 from vrjax.tracing.degree import Fact, facts, shared_number
 from vrjax.tracing.walker import Code
@@ -40,7 +40,7 @@ class Stepping:
     def __init__(self, problem: Problem, method: Method, state: AnyState) -> None:
         self.problem, self.method = problem, method
         with _xla.placing("read"):
-            leaves, self.structure = jax.tree.flatten(_settled(state))
+            leaves, self.structure = jax.tree.flatten(settled(state))
         self.leaves = [jnp.asarray(leaf) for leaf in leaves]
 
     def step(self, leaves: list[Array], draw: Draw) -> list[Array]:
@@ -48,7 +48,7 @@ class Stepping:
             state = self.method.update(
                 self.problem, jax.tree.unflatten(self.structure, leaves), draw
             )
-            return jax.tree.leaves(_settled(state))
+            return jax.tree.leaves(settled(state))
 
     def read(self, read: Read, leaves: list[Array]) -> Array:
         with _xla.placing("read"):
@@ -97,10 +97,6 @@ class Stepping:
                 f"for an exact curve: outcomes × numbers³ may be at most {MAX_WORK:g}"
             )
         return Roles(tuple(sorted(variables)), tuple(sorted(needed - variables)), size)
-
-
-def _settled(state: AnyState) -> AnyState:
-    return state.settled() if isinstance(state, State) else state
 
 
 def _upstream(flags: int, after: list[Fact]) -> int:

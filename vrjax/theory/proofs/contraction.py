@@ -42,11 +42,13 @@ def _noise(on: Transcript) -> Json:
 def _by_differences(recursion: Recursion) -> tuple[Json, set[str]]:
     """The stage with the differences of its points, and those points, which V must leave out.
 
-    Without convexity, nothing bounds the distance to x*.
+    Without convexity, nothing bounds the distance to x*, nor so the samples' answers.
     """
     stage = recursion.stage
     far = [name for name in stage["state"] if any("x*" in key for key in recursion.offsets[name])]
     lines = [{"name": f"d_{name}", "is": {name: "1/1", far[0]: "-1/1"}} for name in far[1:]]
+    of_samples = [line for line in stage["points"] if line.get("function", "f") != "f"]
+    far += [line[key] for line in of_samples for key in ("name", "value")]
     return stage | {"points": lines + stage["points"]}, set(far)
 
 

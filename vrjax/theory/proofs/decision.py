@@ -61,7 +61,7 @@ class Case:
     @property
     def proved(self) -> float:
         self.proof  # noqa: B018
-        return min(self.ratio.proved, self.everywhere.ratio.proved if self.everywhere else math.inf)
+        return min(self.ratio.proved, self.everywhere.proved if self.everywhere else math.inf)
 
     def json(self) -> Json:
         assert self.proof
@@ -157,6 +157,10 @@ class EveryState:
         most = 1 + ((1 - self.rate) / 1000 if self.rate < 1 else TOLERANCE)
         if self.proof and self.proof.factor > most:
             self.proof = self.ratio.at(most) or self.ratio.at(Fraction(1))
+
+    @property
+    def proved(self) -> float:
+        return min(self.ratio.proved, float(self.proof.factor) if self.proof else math.inf)
 
     @classmethod
     def of(cls, claimed: Claimed) -> "EveryState | None":

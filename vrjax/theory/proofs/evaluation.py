@@ -10,10 +10,10 @@ from vrjax import _xla
 from vrjax._tree import ravel
 from vrjax._types import AnyState, Vector
 from vrjax.checker import Json, number
+from vrjax.methods.adapter import as_method
 from vrjax.problems.spread import mean_square
 from vrjax.theory.classes.functions import FunctionClass
 from vrjax.theory.proofs import stages
-from vrjax.theory.proofs.reading.reader import canonical
 from vrjax.theory.proofs.reading.symbols import split
 from vrjax.theory.proofs.reading.transcript import OWN
 from vrjax.theory.proofs.reading.trees import Slot
@@ -52,7 +52,8 @@ class Evaluation:
         offsets: stages.Offsets,
         state: AnyState,
     ) -> None:
-        self.problem, self.c, state = s.problem, functions.checked(), canonical(state)
+        self.problem, self.c = s.problem, functions.checked()
+        state = as_method(s.boxed.open()).canonical(s.problem, state)
         self.x_star = x_star = s.problem.flat(s.x_star)
         self.slope, self.values = s.problem.df(x_star), dict[str, Array]()
         self.vectors = {"x*": Each(x_star), "s*": Each(self.slope)}

@@ -156,15 +156,22 @@ def keys_of(name: str) -> list[str]:
 
 def reduced(stage: Json, examples: Sequence[Scope]) -> Json:
     """A raw stage's state and points, with the linear relations that all the examples meet."""
-    plain, every = Span(), Span()
+    plain, every, rows = Span(), Span(), dict[str, Sum]()
     free, points, waiting = [], [], list(stage["points"])
     known = set(examples[0].world.stars)
 
     def add(name: str) -> None:
+        nonlocal plain
         for key in keys_of(name):
             every.add(key, row := signature(examples, key))
             if key == keys_of(name)[0]:
-                plain.add(key, row)
+                rows[key] = row
+        key = keys_of(name)[0]
+        if not plain.add(key, rows[key]) and name in free and key != name:
+            # No line can say what a free table's mean equals, so relations go through that mean.
+            plain = Span()
+            for other in sorted(rows, key=lambda one: split(one)[0] not in free or "[" not in one):
+                plain.add(other, rows[other])
 
     for star in examples[0].world.stars:
         add(star)

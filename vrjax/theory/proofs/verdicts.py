@@ -70,7 +70,7 @@ def decided(theorem: Theorem, reader: Reader, steps: int | None) -> Fields:
         found = _by_programmes(decision, everywhere)
     else:
         found = _past_the_limit(decision, everywhere, steps)
-    return found | {"label": theorem.label, "every_state": everywhere and everywhere.ratio.proved}
+    return found | {"label": theorem.label, "every_state": everywhere and everywhere.proved}
 
 
 def _violation(found: Witness | None) -> tuple[str, str] | None:
@@ -151,7 +151,7 @@ def _past_the_limit(decision: Decision, everywhere: EveryState | None, steps: in
     more, holds = "", False
     if everywhere and rate_alone and not theorem.best and steps <= LONGEST:
         holds, way = everywhere.lasts(steps), "the rate at every state"
-        factor = float(everywhere.proof.factor) if everywhere.proof else everywhere.ratio.proved
+        factor = float(everywhere.proof.factor) if everywhere.proof else everywhere.proved
         ratios, found["one_step"] = factor ** np.arange(1.0, steps + 1), factor
         if everywhere.proof:
             found["certificate"] = certified(everywhere.functions, name, stages=[everywhere.json()])

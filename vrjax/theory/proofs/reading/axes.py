@@ -5,9 +5,12 @@ each coordinate, so it can be evaluated with d = 1. Likewise, an axis as long as
 samples is evaluated at two entries: any sample that was not drawn, and the drawn one.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+import numbers
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,7 +24,32 @@ SUMS = ("reduce_sum", "dot_general")
 READS, WRITES = ("dynamic_slice", "gather"), ("dynamic_update_slice", "scatter")
 _WHOLE = ("broadcast_in_dim", "concatenate", "split", "squeeze", "stack", "transpose", "unstack")
 _SHAPES = ("shape", "new_sizes", "limit_indices", "slice_sizes")
+_LIBRARIES = ("chex", "jax", "jaxlib", "numpy", "optax", "vrjax")  # They only check shapes so.
 Axes = Callable[[Any], list[int]]
+
+
+@contextlib.contextmanager
+def watching_the_dimension() -> Iterator[list[int]]:
+    """The numbers that a user's code compares with d. JAX silently says that none equals it."""
+    kind, seen = type(DIMENSION), list[int]()
+
+    def watched(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+        def test(size: Any, other: Any) -> bool:
+            caller = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+            if isinstance(other, numbers.Integral) and other != 0 and caller not in _LIBRARIES:
+                seen.append(int(other))
+            return compare(size, other)
+
+        return test
+
+    own = {name: getattr(kind, name) for name in ("__eq__", "__ne__")}
+    try:
+        for name, compare in own.items():
+            setattr(kind, name, watched(compare))
+        yield seen
+    finally:
+        for name, compare in own.items():
+            setattr(kind, name, compare)
 
 
 def collapsed(size: Any, count: int = 0) -> Any:

@@ -73,6 +73,8 @@ def _ask(transcript: Transcript, kind: str, of: str, v: np.ndarray, i: Entry, st
         return Unknown(f"takes a proximal step of size {float(step):g}")
     if of[0] in "he" and kind == "gradient" and not functions.finite:
         return Unknown("differentiates the penalty, which may be a constraint")
+    if of[0] in "he" and not functions.penalty:  # Code may hold the penalty of a wider class.
+        return v if kind == "prox" else 0 * v if kind == "gradient" else 0
     if of == "entry":
         return _ask_entry(transcript, kind, v.item(), i, step)
     if of == "sample" and functions.averaged == "samples":

@@ -16,12 +16,11 @@ import numpy as np
 from vrjax import _checks, _xla
 from vrjax._errors import InputError, UnsupportedError
 from vrjax._tree import Boxed, cast
-from vrjax._types import AnyMethod, AnyState
+from vrjax._types import AnyMethod, AnyState, Draw
 from vrjax.checker import MAX_PARTS, Sum
 from vrjax.methods.adapter import as_method
 from vrjax.methods.parts import inspection
-from vrjax.methods.parts.base import State
-from vrjax.methods.parts.sources import Coin, Constant, Coordinate, Sample
+from vrjax.methods.parts.sources import Coin, Constant, Coordinate, Sample, drawn, listed
 from vrjax.problems.models import least_squares
 from vrjax.theory.checks.draws import checked_outcomes, outcomes
 from vrjax.theory.classes.functions import FunctionClass
@@ -52,10 +51,6 @@ def _refusing(subject: str) -> Iterator[None]:
         refuse(subject, str(error))
 
 
-def canonical(state: AnyState) -> AnyState:
-    return state.settled() if isinstance(state, State) else state
-
-
 class Reader:
     """Traces each function once, with the dimension as a symbol, and then runs it in NumPy."""
 
@@ -67,8 +62,6 @@ class Reader:
         functions, averaged = self.functions, self.functions.averaged
         self.count = getattr(functions, averaged) if averaged else 0
         self._programs: dict[Hashable, tuple[Program, Any, tuple[Any, ...]]] = {}
-        if self.method.init_takes_key:
-            refuse(self.name, "starts from a random state")
         if self.method.obstacle(problem):
             try:
                 self.method.check(Formal.of(functions.replace(open=frozenset()), problem.told))
@@ -106,7 +99,7 @@ class Reader:
 
         shapes = [[jax.ShapeDtypeStruct(v.shape, v.dtype) for v in a.avals] for a in arguments]
         try:
-            with _xla.placing("read"):
+            with _xla.placing("read"), axes.watching_the_dimension() as compared:
                 closed, result = jax.make_jaxpr(flat, return_shape=True)(*shapes)
         except (InputError, Asks):
             raise
@@ -116,6 +109,8 @@ class Reader:
             if _ABOUT_THE_DIMENSION.search(str(error)):
                 refuse("the code", axes.READS_DIMENSION)
             raise
+        if compared:
+            refuse("the code", axes.READS_DIMENSION)
         if any(jax.dtypes.issubdtype(v.dtype, jax.dtypes.extended) for v in closed.out_avals):
             refuse(self.name, "makes random numbers from a key, so its paths cannot be listed")
         return Program(closed, self.count), jax.tree.structure(result), tuple(closed.out_avals)
@@ -124,14 +119,14 @@ class Reader:
         """The state at x* + x0."""
 
         def init(problem: Formal, v: jax.Array) -> AnyState:
-            return canonical(self.method.first_state(problem, v))
+            return self.method.canonical(problem, self.method.first_state(problem, v))
 
         on.feasible.add(on.place(x0))  # A method starts where the penalty is finite.
         return self.call("init", init, on, self.vector(on.entries(on.vector("x*") + x0)))
 
     def step(self, on: Transcript, state: Tree, draw: Tree) -> Tree:
         def update(problem: Formal, state: AnyState, draw: Any) -> AnyState:
-            return canonical(self.method.update(problem, state, draw))
+            return self.method.canonical(problem, self.method.update(problem, state, draw))
 
         after = self.call("update", update, on, state, draw)
         if after.structure != state.structure:
@@ -218,12 +213,15 @@ class Reader:
         )
 
     def _symmetric(self) -> Outcomes:
+        def any_draw(problem: Formal) -> Draw:
+            return drawn(self.method.randomness(problem), problem, jax.random.key(0), 1, 0)
+
         sources, ps = self.sources
         if len(ps) > MAX_COINS:
             raise TooLargeError(f"a step of {self.name} tosses more than {MAX_COINS} coins")
         on = Transcript(self.functions)
         indices = np.array([symmetry.drawn(on, k) for k in range(self.functions.batch)])
-        like, found = self.schedule(1).row(0), []
+        like, found = self._constants("any draw", any_draw).row(0), []
         for tosses in itertools.product((False, True), repeat=len(ps)):
             sides = iter(tosses)
             arrays = [
@@ -236,10 +234,18 @@ class Reader:
             found.append((like._replace(arrays=arrays), Fraction(chance)))
         return found
 
+    def _every_draw(self, problem: Formal) -> tuple[Draw, jax.Array]:
+        """`randomness` comes first, as it also has the coin that an optax link tosses itself."""
+        try:
+            draws, odds = listed(self.method.randomness(problem), problem)
+        except UnsupportedError:
+            draws, odds = outcomes(problem, self.method)
+        return draws, jnp.asarray(odds, float)
+
     def _listed(self) -> Outcomes:
         with _refusing("the paths cannot be listed, as"):
-            draws = self._constants("outcomes", lambda p: outcomes(p, self.method)[0])
-        chances = self._constants("odds", lambda p: jnp.asarray(outcomes(p, self.method)[1], float))
+            draws = self._constants("outcomes", lambda p: self._every_draw(p)[0])
+        chances = self._constants("odds", lambda p: self._every_draw(p)[1])
         (odds,) = chances.arrays
         if cause := first_unknown(odds, *draws.arrays):
             refuse(f"the draw of {self.name}", cause.cause)

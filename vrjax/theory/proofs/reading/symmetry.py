@@ -134,12 +134,17 @@ def along_the_axis(equation: JaxprEqn, rule: Rule, entrywise: bool, count: int) 
     def iota(transcript: Transcript) -> Sequence[Any]:
         return [np.array([Index(""), drawn(transcript)])[rule()[0]]]
 
+    def tiled(_: Transcript, array: np.ndarray) -> Sequence[Any]:
+        return [np.tile(array, axes.collapsed(equation.params["reps"], count))]
+
     if any(len(has(v)) > 1 for v in variables):
         found = None
     elif not (takes or gives) or entrywise or name in ("broadcast_in_dim", *_EXTREMES):
         found = plain
     elif name == "iota":
         found = iota if has(equation.outvars[0]) == [equation.params["dimension"]] else plain
+    elif name == "tile" and not takes:
+        found = tiled if count in equation.params["reps"] else None
     elif name in axes.SUMS:
         found = plain if gives else _summed(equation, rule, count)
     elif axes.keeps_whole(equation, has):

@@ -31,6 +31,7 @@ from vrjax.theory.proofs.reading.symbols import (
 )
 
 OWN = "_i"  # Ends the name of what has one value for each sample.
+LONGEST_STEM = 14  # Of a name, which leaves room for its suffixes in a certificate.
 TWO_INDICES = "combines two samples, or a sample and the draw, in one question"
 UNEVEN = "treats the members of a batch differently"
 
@@ -82,7 +83,9 @@ class Transcript:
 
     def fresh(self, hint: str, suffix: str = "") -> str:
         """A name like `hint` that is not in use."""
-        stem = re.sub("[^A-Za-z0-9]+", "_", hint).strip("_").removesuffix(OWN)[-14:]
+        stem = re.sub("[^A-Za-z0-9]+", "_", hint).strip("_").removesuffix(OWN)
+        if len(stem) > LONGEST_STEM:  # Its last whole words, or else its last letters.
+            stem = stem[-LONGEST_STEM - 1 :].partition("_")[2] or stem[-LONGEST_STEM:]
         stem = stem if stem[:1].isalpha() else f"v{stem}"
         names = (f"{stem}{f'_{k}' * (k > 1)}{suffix}" for k in range(1, checker.MAX_NAMES))
         return next(name for name in names if name not in self.scope.sides[0])
