@@ -122,6 +122,7 @@ QUICK = {
     "solve": [("jacfwd",), ("hessian",), ("grad",), ("vmap", "jvp")],
     "path": [("jacfwd",), ("hessian",)],
     "run": [("hessian",), ("jit", "grad")],
+    "from_optax": [("grad",)],
     "oracles": [("jit", "hessian")],
     "penalties": [("jit", "hessian")],
 }

@@ -168,7 +168,9 @@ def test_an_exact_fit_within_bounds_is_a_minimiser(shape, promise):
     k, j = np.indices(shape)
     A = 2 + np.sin(k * j + j)
     result = vr.solve(vr.least_squares(A, A.sum(1), penalty=vr.Box(0, np.inf)))
-    assert result.converged and result.x.min() >= 0 and "many minimisers" in result.reason
+    assert result.converged and result.x.min() >= 0
+    # Past 2,048 columns no Hessian is formed, and so a flat direction may go unseen.
+    assert "many minimisers" in result.reason or shape[1] > 2048
     np.testing.assert_allclose(A @ np.asarray(result.x, float), A.sum(1), rtol=promise / 100)
 
 

@@ -97,6 +97,15 @@ def chosen_devices(*arguments: PyTree) -> list[Any]:
     return jax.local_devices(backend=default)[:1] if isinstance(default, str) else [default]
 
 
+def _transforming() -> bool:
+    """Whether the caller is under `grad` or `vmap`. An optimizer hides its tracers in closures."""
+    from jax.extend.core import get_opaque_trace_state
+
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now != get_opaque_trace_state())
+
+
 def placement(*arguments: PyTree) -> str:
     """Where a computation on `arguments`, started now, is known to run."""
     if on_accelerator():
@@ -104,7 +113,7 @@ def placement(*arguments: PyTree) -> str:
     with jax.transfer_guard("allow"):
         if traced(jax.device_put(np.int32(0))):  # As it is under any `jit`.
             return "unknown"
-    if traced(arguments):  # A tracer does not tell its device.
+    if traced(arguments) or _transforming():  # A tracer does not tell its device.
         return "transformed" if jax.default_backend() == "cpu" else "unknown"
     devices = chosen_devices(arguments) or jax.local_devices()[:1]
     if devices[0].platform != "cpu":

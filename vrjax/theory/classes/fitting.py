@@ -114,9 +114,7 @@ def simple_members(c: FunctionClass) -> Iterator[Fields]:
     for hessian, start in () if c.G else _hessians(c, d):
         yield fields | {"x0": start, "hessian": hessian}
     for slope in (1.0, 1e8, 1e16) * (c.penalty and not c.G):
-        slopes = c.L * slope * np.outer([1, -1], np.eye(d)[0])
-        penalty = {"tilt": np.zeros(d), "slopes": slopes, "depths": np.zeros(2)}
-        yield fields | {"x0": np.ones(d), "hessian": c.mu * np.eye(d), "penalty": penalty}
+        yield fields | {"x0": np.ones(d), "hessian": c.mu * np.eye(d), "l1": c.L * slope}
     if d == 1 and not c.has & {"quadratic", "lipschitz", "bounded variance"}:
         centres = np.tile([[0.0], [1e3], [-1e3]], (n, 1, 1))
         for knot in np.geomspace(1e-5, 1, HUBERS):

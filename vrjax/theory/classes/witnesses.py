@@ -16,7 +16,7 @@ from vrjax._tree import Layout, static
 from vrjax._types import Data, Scalar, Vector
 from vrjax.drivers.solving.reference import Reference
 from vrjax.problems.base import Problem
-from vrjax.problems.penalties import Penalty
+from vrjax.problems.penalties import L1, Penalty
 
 
 @jax.jit
@@ -217,11 +217,13 @@ class Quadratic(Witnessed):
 def interpolated(
     x0: Data, penalty: dict[str, Data] | None = None, lacking: Any = (), **fields: Data
 ) -> Witnessed:
-    """The problem with these fields, in JAX's default precision."""
+    """The problem with these fields, in JAX's default precision. An `l1` needs x* = 0."""
     start = jnp.asarray(x0, float)
     arrays: dict[str, Any] = {name: jnp.asarray(array, float) for name, array in fields.items()}
     own = {name: jnp.asarray(array, float) for name, array in (penalty or {}).items()}
-    h = Polyhedral(arrays["x_star"], **own) if own else None
+    h: Penalty | None = Polyhedral(arrays["x_star"], **own) if own else None
+    if "l1" in arrays:
+        h = L1(arrays.pop("l1"))
     kind = Quadratic if "hessian" in fields else Kinked if "slopes" in fields else Interpolated
     problem = kind(
         layout=Layout.of(start), start=start, penalty=h, lacking=tuple(lacking), **arrays
