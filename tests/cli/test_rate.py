@@ -1,6 +1,7 @@
 """`vrjax rate`."""
 
 import json
+import math
 
 import pytest
 
@@ -9,6 +10,7 @@ from vrjax.cli import main
 METHODS = """
 from typing import NamedTuple
 import vrjax as vr
+from experiments.examples.page import PAGE
 
 class State(NamedTuple):
     x: object
@@ -24,6 +26,7 @@ class Mine(NamedTuple):
 
 mine = Mine(0.5)
 tuned = lambda problem: Mine(1 / problem.constants.L)
+page = PAGE(0.1, 0.05)
 broken = lambda problem: Mine(problem.step)
 """
 
@@ -51,6 +54,18 @@ def test_a_built_in_method(rate):
 def test_json(rate, line, expected):
     status, out, _ = rate(f"{line} --json")
     assert status == 0 and json.loads(out)["rate"] == pytest.approx(expected, abs=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "cost"), [("saga", 1 / 20), ("methods.py:page", 0.05 + 0.95 * 2 / 20)]
+)
+def test_the_passes_that_gain_a_digit_on_a_file(rate, tmp_path, method, cost):
+    rows = (f"{math.sin(k)},{math.cos(3 * k)},{k % 2}\n" for k in range(20))
+    (tmp_path / "data.csv").write_text("a,b,y\n" + "".join(rows))
+    status, out, _ = rate(f"{method} --data data.csv --l2 0.1 --json")
+    found = json.loads(out)
+    steps = math.log(0.1) / math.log(found["rate"])
+    assert status == 0 and found["passes_per_tenfold"] == pytest.approx(cost * steps, rel=0.02)
 
 
 def test_a_sweep_and_its_figure(rate, tmp_path):

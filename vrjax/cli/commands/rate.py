@@ -11,6 +11,7 @@ from vrjax.cli import own
 from vrjax.cli.commands import show
 from vrjax.cli.inputs import named_method, optional_problem
 from vrjax.cli.output import Output
+from vrjax.drivers.running.budget import passes_per_step
 from vrjax.methods.adapter import as_method
 from vrjax.problems.base import Problem
 from vrjax.theory.proofs.lyapunov import Rate, shown, with_setting
@@ -56,8 +57,8 @@ def _passes(found: Rate, problem: Problem) -> float | None:
     """The passes in which ρᵏ falls tenfold."""
     if not (found.rate and found.theorem):
         return None
-    cost = as_method(found.theorem.method_for(problem)).mean_cost(problem)
-    return float(cost) * math.log(0.1) / math.log(found.rate)
+    cost = passes_per_step(problem, as_method(found.theorem.method_for(problem)))
+    return cost * math.log(0.1) / math.log(found.rate)
 
 
 def _method(word: str) -> AnyMethod:

@@ -26,6 +26,7 @@ FREE_STEPS = 2**23  # In all the trial runs, if only their draws and counters ar
 FEWEST_RUNS, MOST_RUNS = 2, 1024
 RECORDS = 512  # The counts that are kept of a trial run.
 ATTEMPTS = 6  # At a trial that is long enough.
+LONG_RUN = 100.0  # Passes.
 SLACK = 1e-6  # So that rounding adds no step.
 
 
@@ -60,6 +61,13 @@ def steps_after_start(problem: Problem, method: Method, passes: float, v: starti
             return math.ceil(crossing)
         length = check_steps(math.ceil(steps[-1] * passes / spent[-1]))
     return length
+
+
+def passes_per_step(problem: Problem, method: Method) -> float:
+    """On average, over a long run."""
+    if method.knows_cost(problem):
+        return float(method.mean_cost(problem))
+    return LONG_RUN / steps_after_start(problem, method, LONG_RUN, method.default_start(problem))
 
 
 def estimated_steps(problem: Problem, method: Method, passes: float) -> int:

@@ -167,7 +167,8 @@ class Potential:
             if offset and offset == on.slope(function):
                 index = "i" if function == "fi" else str(k)
                 return f"{field} − ∇f{index.translate(_SUBSCRIPTS)}(x*)"
-        return written({field: "1"} | on.written(offset * -1)).replace("s*", "∇f(x*)")
+        words = written({field: "1"} | on.written(offset * -1)).replace("s*", "∇f(x*)")
+        return words.replace("ei*", "(∇fᵢ(x*) − ∇f(x*))" if on.c.penalties else "∇fᵢ(x*)")
 
     def __str__(self) -> str:
         pairs = [term for term in self.stage["potential"] if len(term) == 3]

@@ -8,6 +8,7 @@ from vrjax.checker import Json, Scope, Sum, number, shown, total, written
 from vrjax.theory.classes.functions import text
 
 SQUARES = 8  # A remainder with more unknowns than this is not written out.
+_CONSTANTS: dict[str, list[str]] = {"1": [], "σ": ["σ²"]}  # A matrix holds these as vectors.
 _SYMBOLS = {
     "−": "-", "·": r"\cdot ", "≤": r"\le ", "≥": r"\ge ", "∇": r"\nabla ", "∂": r"\partial ",
     "∈": r"\in ", "←": r"\leftarrow ", "⟨": r"\langle ", "⟩": r"\rangle ", "‖": r"\|", "²": "^2",
@@ -16,42 +17,52 @@ _SYMBOLS = {
 }  # fmt: skip
 
 
-def _name(atom: str) -> str:
-    name, _, part = atom.partition("|")
-    return name + {"": "", "i": "~"}.get(part, f"[{part}]")
+class _Names:
+    """The checker's unknowns, by the names that the recursion gave them."""
 
+    def __init__(self, scopes: list[Scope]) -> None:
+        self.world, self.values, self.given = scopes[0].world, dict[str, str](), dict[str, str]()
+        # A sample that was first asked about as a part of the mean has no name of its own.
+        unnamed = {id(p.g): name for name, p in self.world.points.items() if "." in name}
+        for scope in scopes[::-1]:
+            for name, value in scope.values[0].items():
+                self.values |= {key: name + scope.suffix for key in value if len(value) == 1}
+            own = ((name, v) for name, v in scope.sides[0].items() if id(v) in unnamed)
+            self.given |= {unnamed[id(v)]: name + scope.suffix for name, v in own}
 
-def _form(form: Sum, values: dict[str, str]) -> str:
-    terms = []
-    for key, c in form.items():
-        if isinstance(key, str):
-            terms.append([text(c), values.get(key, key)])
-        else:
-            terms.append([text(c), *{"1": [], "σ": ["σ²"]}.get(key[0], map(_name, key))])
-    return written(terms)
+    def point(self, name: Json) -> str:
+        return self.given.get(name, name) if isinstance(name, str) else "a combination"
+
+    def vector(self, atom: str) -> str:
+        name, _, part = atom.partition("|")
+        varies = any(f"{name}|{index}" in self.world.expanded for index in "ij")
+        return self.point(name) + {"": "[mean]" * varies, "i": "~", "j": "~"}.get(part, f"[{part}]")
+
+    def form(self, form: Sum) -> str:
+        terms = []
+        for key, c in form.items():
+            if isinstance(key, str):
+                terms.append([text(c), self.values.get(key, key)])
+            else:
+                terms.append([text(c), *_CONSTANTS.get(key[0], map(self.vector, key))])
+        return written(terms)
 
 
 def _sum(scopes: list[Scope], claim: Sum, proof: Json, given: dict[str, Sum]) -> Iterator[str]:
     """Why `claim` is never negative."""
-    world = scopes[0].world
-    values = {
-        key: name + scope.suffix
-        for scope in scopes[::-1]
-        for name, value in scope.values[0].items()
-        for key in list(value)[: len(value) == 1]
-    }
+    world, names = scopes[0].world, _Names(scopes)
     for label, weight in zip(proof["inequalities"], proof["multipliers"], strict=True):
         form = given[label[1]] if label[0] == "given" else world.inequality(label)
-        where = ", ".join(name if isinstance(name, str) else "a combination" for name in label[1:])
-        yield f"  {shown(number(weight))} × {label[0]}({where}): {_form(form or Sum(), values)} ≥ 0"
+        where = ", ".join(map(names.point, label[1:]))
+        yield f"  {shown(number(weight))} × {label[0]}({where}): {names.form(form or Sum())} ≥ 0"
     rows = world.matrix(world.remainder(claim, proof, given))
     if len(rows) > SQUARES:
         yield f"  What is left is a positive semidefinite form in {len(rows)} vectors."
         return
     squares = []
     for weight, v in checker.squares(rows):
-        constant = {"1": [], "σ": ["σ²"]}.get(next(iter(v)))
-        square = [written({_name(atom): text(c) for atom, c in v.items()})] * 2
+        constant = _CONSTANTS.get(next(iter(v)))
+        square = [written({names.vector(atom): text(c) for atom, c in v.items()})] * 2
         squares.append([text(weight), *(square if constant is None else constant)])
     yield f"  What is left is {written(squares)}."
 
@@ -96,8 +107,10 @@ def proof(data: Json) -> Iterator[str]:
         "In each proof, the right side less the left is a weighted sum of inequalities that hold "
         "on the class, plus squares. A point is named by its gradient, and x* by *."
     )
-    if functions.averaged == "samples":
-        yield "v~ is the deviation of v from its mean, and each term is averaged over the samples."
+    if functions.averaged:
+        yield f"v~ is the deviation of v from v[mean], over the {functions.averaged}."
+    if functions.averaged and (weight := checker.World(functions).drawn.weight) != 1:
+        yield f"A product of two deviations that the draw causes has the factor {shown(weight)}."
     if "run" in data:
         yield from _run(functions, data["run"])
     yield from _stages(functions, data.get("stages", []))

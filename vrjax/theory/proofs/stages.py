@@ -6,6 +6,7 @@ there. A `raw` stage takes them all as free. A `reduced` one has the method's in
 """
 
 import itertools
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from fractions import Fraction
 from typing import Self
@@ -31,7 +32,7 @@ def named_slots(reader: Reader, on: Transcript, *states: Tree) -> Slots:
     names, slots = Transcript(reader.functions), {}
     for slot in states[0].slots(reader.functions):
         if not any(isinstance(stored(on, state, slot), Unknown) for state in states):
-            hint = slot.name.removeprefix("iterate.")
+            hint = re.sub(r"^vectors\[(\d)](\.table)?", r"z\1", slot.name.removeprefix("iterate."))
             hint = "x" if hint in ("vector", "point") else hint
             names.unknown(name := names.fresh(hint, OWN * (slot.rows is not None)))
             slots[name] = slot
