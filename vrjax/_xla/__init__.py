@@ -38,6 +38,7 @@ from vrjax._xla.platform import (
     placement,
     placing,
 )
+from vrjax._xla.transposed import is_transposed, row, transposed_loop
 
 __all__ = [
     "LONGEST_SUM",
@@ -66,6 +67,7 @@ __all__ = [
     "in_lanes",
     "is_literal",
     "is_read",
+    "is_transposed",
     "key_of",
     "key_words",
     "loop",
@@ -78,6 +80,7 @@ __all__ = [
     "random_below",
     "random_words",
     "repeat_while",
+    "row",
     "scaled",
     "scatter",
     "sigmoid",
@@ -85,6 +88,7 @@ __all__ = [
     "sums",
     "take",
     "total",
+    "transposed_loop",
     "unshared",
     "when",
     "widest",

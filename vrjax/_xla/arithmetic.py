@@ -10,6 +10,7 @@ from jax import lax
 
 from vrjax._xla.kernel import LONGEST_SUM
 from vrjax._xla.platform import in_kernel, on_accelerator
+from vrjax._xla.transposed import is_transposed, transposed_sum, window_sum
 
 LOG_2 = (726817 / 2**20, 4.7493250390316726e-07)  # In two parts. The first has exact multiples.
 VECTOR = 16  # Numbers that fill a few of the CPU's vector registers.
@@ -18,11 +19,12 @@ FOLDS = 8  # XLA does not fuse what computes a vector with many more slices of i
 
 def total(v: jax.Array) -> jax.Array:
     """The sum of a vector of any length, in a form that a kernel can hold."""
+    if is_transposed(v.shape):
+        return transposed_sum(v)
     if not in_kernel() or len(v) < VECTOR // 2:
         return v.sum()
     if len(v) < 2 * VECTOR:
-        # Unlike a sum, a window does not fuse with what follows, which can then take all lanes.
-        return lax.reduce_window(v, v.dtype.type(0), lax.add, v.shape, v.shape, "VALID")[0]
+        return window_sum(v)
     if len(v) <= LONGEST_SUM:
         return total(_folded(v))
     if len(v) <= 4 * LONGEST_SUM:  # Slices fuse with what computes `v`.

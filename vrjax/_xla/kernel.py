@@ -67,6 +67,7 @@ _SAFE = frozenset(
         "ne",
         "neg",
         "not",
+        "optimization_barrier",
         "or",
         "pad",
         "pow",

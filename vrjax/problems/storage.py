@@ -48,7 +48,7 @@ class Dense(Node):
         """aᵢ·fn(*vectors) for each i in `rows`, where `fn` acts entry by entry."""
         v = fn(*vectors)
         if len(rows) == v.ndim == 1:
-            return _xla.total(_xla.get(self.values, rows[0]) * v)[None]
+            return _xla.total(_xla.row(self.values, rows[0]) * v)[None]
         if v.ndim == 1 and len(v) >= 2 * _xla.VECTOR and _xla.in_kernel():
             return jax.vmap(_xla.total)(_xla.take(self.values, rows) * v[None])
         return (along(_xla.take(self.values, rows), v[None]) * v[None]).sum(1)
@@ -63,9 +63,10 @@ class Dense(Node):
 
     def _plus(self, v: Array, rows: Array, weights: Array, use: int) -> Array:
         """One pass over `v`, which reads each row where it lies."""
-        rows = _xla.unshared(rows, len(self.values), use)
+        if not _xla.is_transposed(v.shape):
+            rows = _xla.unshared(rows, len(self.values), use)
         terms = [
-            along(_xla.get(self.values, i), v) * w[None] for i, w in zip(rows, weights, strict=True)
+            along(_xla.row(self.values, i), v) * w[None] for i, w in zip(rows, weights, strict=True)
         ]
         return v + functools.reduce(jnp.add, terms)
 

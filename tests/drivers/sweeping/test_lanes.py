@@ -11,6 +11,7 @@ import scipy.sparse
 
 import vrjax as vr
 from vrjax import _xla
+from vrjax.drivers.running import abreast
 from vrjax.drivers.sweeping import lanes
 from vrjax.problems.mirrored import mirrored
 
@@ -73,6 +74,16 @@ def test_on_dense_rows(method, monkeypatch):
 def test_on_sparse_rows(values, method, monkeypatch):
     sparse = scipy.sparse.csr_array(values.astype(float))
     agrees(vr.logistic(sparse, y, l1=0.01, l2=0.1, intercept=True), method, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "method", [vr.SAGA(sampling="importance"), vr.from_optax(optax.adam(0.01), batch_size=1)]
+)
+def test_on_rows_that_are_held_across_the_lanes(method, monkeypatch):
+    rows = RNG.normal(size=(10, 9))  # With the intercept, the table is as long as a row.
+    problem = vr.logistic(rows, rows[:, 0] > 0, l2=0.1, intercept=True)
+    assert abreast.transposes(problem, method)
+    agrees(problem, method, monkeypatch)
 
 
 def test_in_float32_with_several_classes(monkeypatch):

@@ -18,6 +18,7 @@ from vrjax.problems.mirrored import has_dense_rows
 from vrjax.problems.storage import FEW_ROWS
 
 MOST, FEWEST = 32, 4
+SHORT = range(8, 24)  # The lengths of a row that take vector instructions only across the lanes.
 VECTOR_BYTES = 2**13  # Of one vector of all the lanes, so that a few stay in the nearest cache.
 STEP_BYTES = 2**15  # Of the data that they read in a step.
 
@@ -43,6 +44,12 @@ def _fitting(problem: Any, rows: int) -> int:
     row, few = problem.d * problem.dtype.itemsize, FEW_ROWS if problem.outputs == 1 else 1
     summed = rows * max(rows, min(problem.d, 2 * _xla.VECTOR) if rows <= few else problem.d)
     return min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
+
+
+def transposes(problem: Problem, method: Method) -> bool:
+    """Whether vectors should have the lanes last. A batch, or a visit to one lane, would lose."""
+    short = problem.d in SHORT and has_dense_rows(problem) and problem.outputs == 1  # type: ignore[attr-defined]
+    return short and method.samples_per_step == 1 and not branches(_in_a_kernel(problem, method))
 
 
 def branches(names: frozenset[str]) -> bool:

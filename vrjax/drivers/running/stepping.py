@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from vrjax import _xla
 from vrjax._types import AnyState, PRNGKey, PyTree
+from vrjax.drivers.running import abreast
 from vrjax.methods import Method
 from vrjax.methods.parts.base import State
 from vrjax.problems.base import Problem
@@ -70,6 +71,8 @@ def _steps(count: Array, problem: Any, method: Method, state: AnyState, draws: P
     def step(k: Array, state: AnyState) -> AnyState:
         return method.update(problem, state, draw(k))
 
+    if _xla.in_lanes() and abreast.transposes(problem, method):
+        return _xla.transposed_loop(_xla.widest(count), step, state, problem.d)
     by_rows = method.samples_per_step == 1 and isinstance(problem, LinearModel)
     alone = _xla.in_kernel() and not _xla.in_lanes()  # Lanes' samples arrive together anyway.
     if not (alone and by_rows and problem.size > CACHED):

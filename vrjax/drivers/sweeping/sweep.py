@@ -30,6 +30,7 @@ from vrjax.problems.general import FiniteDifference, Function
 
 MAX_BYTES = 2**33
 DEFAULT_PASSES = 30
+ACCURATE = 1e-8  # A reference with a larger relative error gets a warning.
 UNEQUAL = 1.1  # A ratio of two grid points' passes that is worth a warning.
 P = ParamSpec("P")
 
@@ -217,7 +218,8 @@ def _with_reference(metrics: Metrics, problem: Problem, local: bool) -> Metrics:
             "or give the problem its strong_convexity="
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-    if best.error > 1e-8 * max(abs(best.value), abs(float(problem.F(problem.start)) - best.value)):
+    loose = best.error > ACCURATE * abs(best.value)  # F at the start takes longer than a short run.
+    if loose and best.error > ACCURATE * abs(float(problem.F(problem.start)) - best.value):
         message = f"the gaps are only accurate to {best.error:.2g}, the error of the reference"
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
     x_star = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(best.x)])
