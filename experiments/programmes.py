@@ -38,7 +38,7 @@ def timed(
 
 def beside_pepit(steps: Sequence[int], repeats: int) -> None:
     print(
-        "| One programme | k | vrjax, s | PEPit, s | Relative difference |\n|---|---|---|---|---|"
+        "\n| One programme | k | vrjax, s | PEPit, s | Relative difference |\n|---|---|---|---|---|"
     )
     for name, (bound, theirs) in CASES.items():
         vr.worst_case(name, steps=1), theirs(1)  # Both import their solvers here.
@@ -94,9 +94,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--long", type=int, nargs="*", default=[100, 1000], help="default: 100 1000")
     add("--repeats", type=int, default=3, help="default: 3")
     arguments = parser.parse_args(argv)
+    long_runs(arguments.long)  # First, since a new process inherits this one's peak of memory.
     beside_pepit(arguments.steps, arguments.repeats)
     rates(arguments.samples, arguments.repeats)
-    long_runs(arguments.long)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,13 @@ from pathlib import Path
 os.environ["XLA_FLAGS"] = " ".join(
     [
         "--xla_backend_optimization_level=0",
+        "--xla_cpu_parallel_codegen_split_count=1",
         "--xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
         os.environ.get("XLA_FLAGS", ""),
     ]
 )
+# Each worker has a core. Idle threads of a BLAS would spin on the other's.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import jax
 import pytest

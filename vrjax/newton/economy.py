@@ -259,7 +259,8 @@ class Host(Design):
         size, level, thinning = len(request.x), self.level, 1.0
         # One exact step then does it, and a second would cost more than float32 saves.
         squared = not (self.samples.loss.fades or self.matrix.sparse) and size <= WHOLE_UP_TO
-        if n * size**2 <= costs.CHEAP or self.samples.loss.kinked or squared:
+        exact = self.samples.loss.quadratic and self.matrix.counts
+        if n * size**2 <= costs.CHEAP or self.samples.loss.kinked or squared or exact:
             level = DOUBLE
         if level == SINGLE and self.samples.loss.fades and not whole and 2 * count < n:
             # Every so many rows, and more of those with much curvature.
@@ -273,8 +274,8 @@ class Host(Design):
         dtype = np.float32 if level == SINGLE else float
         losses = self.matrix.gram(curvature, rows, columns, dtype)
         if thinning > 1 and self.matrix.sparse:  # A sample can miss a rare column altogether.
-            exact = self.diagonal(request.curvature)[np.repeat(features, self.classes)]
-            np.fill_diagonal(losses, np.maximum(exact, np.diagonal(losses)))
+            true = self.diagonal(request.curvature)[np.repeat(features, self.classes)]
+            np.fill_diagonal(losses, np.maximum(true, np.diagonal(losses)))
         H = self._held(losses, features, request, level)
         return _Kept(H, losses, request.l2, features, now, level, thinning)
 

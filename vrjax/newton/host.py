@@ -125,6 +125,11 @@ class HostMatrix:
     def _squared(self) -> Any:
         return sparse.alike(self._transposed, data=squares_of(self.X.data))
 
+    @functools.cached_property
+    def counts(self) -> bool:
+        """Whether XᵀX only counts rows, which float32 does exactly within a block."""
+        return self.sparse and self.equal and self._squared.data is self.X.data
+
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
         if self.sparse:
             return self._squared @ weights
@@ -154,6 +159,7 @@ class HostMatrix:
         if self.sparse:
             X = self.X if isinstance(rows, slice) else self.X[rows]
             if plain:
+                dtype = np.float32 if self.counts and curvature.weights.min() == 1 else dtype
                 return sparse.gram(X, columns, np.sqrt(curvature.weights), dtype) * float(unit)
             X = X if isinstance(columns, slice) else X[:, columns]
             blocks = (block for _, block in sparse.blocks(X, X.data.astype(dtype), size))

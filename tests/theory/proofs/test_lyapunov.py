@@ -215,7 +215,7 @@ def linear(make, l2):
 )
 def test_the_theorem_holds_on_real_problems(method, options, problem):
     found = vr.lyapunov(method, **options)
-    report = vr.verify(problem(), found.theorem, seeds=16)
+    report = vr.verify(problem(), found.theorem, seeds=16, steps=300)
     assert report.verdict == "holds", report.reason
 
 

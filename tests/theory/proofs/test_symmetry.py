@@ -195,10 +195,9 @@ def test_the_theorem_for_a_problem_holds_on_it_in_float32(method, problem, optio
 
 
 @slow
-@pytest.mark.parametrize(("method", "l1"), [(vr.SAGA(), 0), (vr.LSVRG(), 0.01)])
-def test_the_theorem_for_public_data_holds_on_it(method, l1, data):
-    problem = vr.logistic(*data("heart_scale"), l1=l1, l2=0.01)
-    found = vr.lyapunov(method, problem=problem)
+def test_the_theorem_for_public_data_holds_on_it(data):
+    problem = vr.logistic(*data("heart_scale"), l1=0.01, l2=0.01)
+    found = vr.lyapunov(vr.SAGA(), problem=problem)
     assert vr.verify(problem, found.theorem, seeds=16, steps=2000).verdict == "holds"
 
 

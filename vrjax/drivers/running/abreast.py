@@ -20,7 +20,7 @@ from vrjax.problems.storage import FEW_ROWS
 MOST, FEWEST = 32, 4
 SHORT = range(8, 24)  # The lengths of a row that take vector instructions only across the lanes.
 VECTOR_BYTES = 2**13  # Of one vector of all the lanes, so that a few stay in the nearest cache.
-STEP_BYTES = 2**15  # Of the data that they read in a step.
+STEP_BYTES = 2**14  # Of the data that they read in a step.
 
 
 def most_lanes(problem: Problem, method: Method) -> int:
@@ -43,7 +43,8 @@ def _fitting(problem: Any, rows: int) -> int:
     """The lanes that the cache holds, and whose longest sum fits in a kernel."""
     row, few = problem.d * problem.dtype.itemsize, FEW_ROWS if problem.outputs == 1 else 1
     summed = rows * max(rows, min(problem.d, 2 * _xla.VECTOR) if rows <= few else problem.d)
-    return min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
+    most = min(MOST, VECTOR_BYTES // row, STEP_BYTES // (rows * row), _xla.LONGEST_SUM // summed)
+    return 2 ** max(most.bit_length() - 1, 0)  # Any others would leave scalar work behind.
 
 
 def transposes(problem: Problem, method: Method) -> bool:

@@ -36,7 +36,7 @@ question_p = Primitive("question")
 question_p.def_abstract_eval(lambda v, *_, kind, of: v.update(shape=()) if kind == "value" else v)
 
 
-class Program:
+class Readable:
     """A jaxpr, less what its results do not depend on. `count` is the length of a drawn axis."""
 
     def __init__(self, closed: Any, count: int) -> None:
@@ -94,7 +94,7 @@ def _ask(transcript: Transcript, kind: str, of: str, v: np.ndarray, i: Entry, st
 class _Reading(Walker[Any]):
     """Follows the branches that known numbers or the transcript pick, and unrolls the loops."""
 
-    def __init__(self, transcript: Transcript, program: Program) -> None:
+    def __init__(self, transcript: Transcript, program: Readable) -> None:
         self.transcript, self.rule, self.count = transcript, program.rule, program.count
         self.mapping = False  # Whether it is inside a loop over the drawn axis.
 

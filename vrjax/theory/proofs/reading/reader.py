@@ -26,7 +26,7 @@ from vrjax.theory.checks.draws import checked_outcomes, outcomes
 from vrjax.theory.classes.functions import FunctionClass
 from vrjax.theory.proofs.reading import axes, symmetry
 from vrjax.theory.proofs.reading.formal import Asks, Formal, Told, UnreadableError, refuse
-from vrjax.theory.proofs.reading.interpreter import Program
+from vrjax.theory.proofs.reading.interpreter import Readable
 from vrjax.theory.proofs.reading.symbols import TooLargeError, Unknown, first_unknown
 from vrjax.theory.proofs.reading.transcript import Transcript
 from vrjax.theory.proofs.reading.trees import Tree
@@ -61,7 +61,7 @@ class Reader:
         self.method, self.name = as_method(self.given), as_method(method).describe()
         functions, averaged = self.functions, self.functions.averaged
         self.count = getattr(functions, averaged) if averaged else 0
-        self._programs: dict[Hashable, tuple[Program, Any, tuple[Any, ...]]] = {}
+        self._programs: dict[Hashable, tuple[Readable, Any, tuple[Any, ...]]] = {}
         if self.method.obstacle(problem):
             try:
                 self.method.check(Formal.of(functions.replace(open=frozenset()), problem.told))
@@ -113,7 +113,7 @@ class Reader:
             refuse("the code", axes.READS_DIMENSION)
         if any(jax.dtypes.issubdtype(v.dtype, jax.dtypes.extended) for v in closed.out_avals):
             refuse(self.name, "makes random numbers from a key, so its paths cannot be listed")
-        return Program(closed, self.count), jax.tree.structure(result), tuple(closed.out_avals)
+        return Readable(closed, self.count), jax.tree.structure(result), tuple(closed.out_avals)
 
     def first(self, on: Transcript, x0: Sum) -> Tree:
         """The state at x* + x0."""
