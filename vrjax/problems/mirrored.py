@@ -19,6 +19,8 @@ SPARSEST = 16  # Entries of a copy for each stored one. A sparse entry costs abo
 MOST_ENTRIES = 2**24
 CACHED_BYTES = 2**24  # A larger copy of the rows is slower to read than the sparse ones.
 FEWEST_ENTRIES = 2**16  # With fewer, only lanes repay a copy.
+# In later JAX, a sparse row in float64 is quicker than its copy, unless it is narrow.
+QUICK_SPARSE_ROWS = jax.__version_info__ >= (0, 12)
 MIRROR_BYTES = 8 * MOST_ENTRIES + CACHED_BYTES  # The most that the copies take.
 
 
@@ -81,7 +83,8 @@ def _rows(X: Sparse) -> Dense | None:
     if "_rows" not in vars(X):
         narrowest = _narrowest(np.asarray(X.values))
         fits = math.prod(X.shape) * narrowest.itemsize <= CACHED_BYTES
-        vars(X)["_rows"] = _dense(X, narrowest) if fits else None
+        pays = X.narrow or X.values.dtype != np.float64 or not QUICK_SPARSE_ROWS
+        vars(X)["_rows"] = _dense(X, narrowest) if fits and pays else None
     return vars(X)["_rows"]
 
 
