@@ -183,7 +183,7 @@ def _past_the_limit(decision: Decision, everywhere: EveryState | None, steps: in
         f"the worst case is at most {ratios.max():.6g} times the bound, by {way}",
     )
     if not holds:
-        shown = f"allows {ratios.max():.6g} times" if ratios.max() < math.inf else "does not give"
+        shown = f"allows {ratios.max():.7g} times" if ratios.max() < math.inf else "does not give"
         missing = f"{way} {shown} the bound, but no function that exceeds it was found"
         verdict, reason = _violation(witness()) or ("inconclusive", missing)
     return found | {
