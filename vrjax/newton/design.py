@@ -141,8 +141,10 @@ def refined_root(
         sizes, turn = xp.linalg.eigh(second)
         return xp.sqrt(xp.maximum(sizes, 0))[:, None] * turn.T @ root
 
-    # Several classes' terms cancel in the second product, which leaves a flat direction more noise.
-    resolution = (64 if classes > 1 and is_double(matrix) else 8) * eps
+    # A flat direction gets more noise where several classes' terms cancel in the second product,
+    # and from the eigenvalues of a large matrix, which may be off by a rounding for each row.
+    noisy = classes > 1 or len(values) > 64
+    resolution = (64 if noisy and is_double(matrix) else 8) * eps
     sound = values[0] > HIDDEN * eps * values[-1]
     return Root(branch(sound, lambda: root, refined), scales, resolution)
 

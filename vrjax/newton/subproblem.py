@@ -109,7 +109,8 @@ def minimise(
         face, r, _, rhs = system(s.u, s.slope)
         pull = xp.abs(r / t - s.slope)  # The penalty's slope.
         pull = xp.where(pull > 4 * epsilon(x) * xp.abs(s.slope), pull, 0)
-        sums = noise.sums
+        # The step's own product rounds too, which tells at an exact fit, where g is all rounding.
+        sums = noise.sums + epsilon(x) * norm((s.slope - g) / H.scales) * H.scales
         if isinstance(h, Coupled) and not h.penalty.takes_steps:
             # A user's proximal map rounds at the size of u.
             sums = sums + xp.where(pull > 0, epsilon(x) * xp.abs(s.u) / t, 0)

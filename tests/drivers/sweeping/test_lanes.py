@@ -97,7 +97,7 @@ def test_a_branch_keeps_the_seeds_apart(monkeypatch):
 
 
 def test_the_dense_copies_do_not_outlive_the_entries():
-    A = scipy.sparse.random_array((700, 100), density=0.2, rng=RNG, format="csr")
+    A = scipy.sparse.csr_array(RNG.random((700, 100)) * (RNG.random((700, 100)) < 0.2))
     problem = mirrored(vr.least_squares(A, np.ones(700)), products=True)
     assert problem.X.whole is not None
     np.testing.assert_allclose(problem.constants.L_coordinates, (A.toarray() ** 2).mean(0))
